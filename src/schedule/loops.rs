@@ -1,0 +1,173 @@
+//! The loop program: structured SSA over scalars, with explicit memory. The back end and the counting interpreter
+//! both run it.
+//!
+//! It is written element by element. A variable is defined once, and is visible from there to the end of its block,
+//! nested blocks included. A pointer is a `u64` that holds an address.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use crate::ir::{Const, Fault, Math, Prim, Scalar, Site, Tensor};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Var(pub u32);
+
+/// The type of a pointer.
+pub(crate) const POINTER: Scalar = Scalar::U64;
+
+#[derive(Clone, Debug)]
+pub(crate) struct LoopProgram {
+    /// The entry comes first.
+    pub procedures: Vec<Procedure>,
+    /// Read-only arrays.
+    pub tables: Vec<Arc<Tensor>>,
+    /// From `Reorder` on, libm operators in vector loops may be computed within 4 ulp. Under `Fast`, `min` and `max`
+    /// need not care for NaN and the sign of zero. Every other operation is exact in every mode.
+    pub math: Math,
+}
+
+/// A function over scalars.
+///
+/// An array crosses its boundary as a pointer to dense row-major elements, followed by an `i64` for each extent. An
+/// array that it yields comes from an `Alloc` and passes to the caller, or is the argument that it overwrites.
+#[derive(Clone, Debug)]
+pub(crate) struct Procedure {
+    pub name: String,
+    /// The type of each variable. Some may be unused.
+    pub types: Vec<Scalar>,
+    pub params: Vec<Var>,
+    pub body: Block,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Block {
+    pub stmts: Vec<Stmt>,
+    pub yields: Vec<Var>,
+}
+
+/// `base + (index + offset) * size`, where `size` is that of the element in question. Arithmetic wraps.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Address {
+    pub base: Var,
+    /// An `i64`.
+    pub index: Option<Var>,
+    /// Less than 2^24 in magnitude.
+    pub offset: i32,
+}
+
+/// A value that is computed without touching memory, and cannot fail.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Expr {
+    Const(Const),
+    /// The divisor of an integer division is not zero wherever the statement runs.
+    Prim(Prim, SmallVec<[Var; 3]>),
+    /// To the type of the variable being defined.
+    Convert(Var),
+    /// `cond ? a : b`. `counted` says that it stands for an `if` of the program.
+    Select {
+        cond: Var,
+        a: Var,
+        b: Var,
+        counted: bool,
+    },
+    /// The pointer to an element of this type.
+    Pointer(Address, Scalar),
+    /// The pointer to the program's table at this position.
+    Table(u32),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Stmt {
+    Let(Var, Expr),
+    /// A `bool` takes one byte, 0 or 1.
+    Load(Var, Address),
+    Store(Address, Var),
+    /// Uninitialized room for `count` elements, on a cache line. The count is an `i64`, at least 0. Fails with
+    /// `Fault::Memory`. When a run fails, whatever it allocated is released for it.
+    Alloc {
+        pointer: Var,
+        elem: Scalar,
+        count: Var,
+        site: Site,
+    },
+    /// Releases what an `Alloc` gave. The pointer 0 is ignored.
+    Free(Var),
+    /// Uninitialized room for this many 8-byte words in the procedure's frame. Its loads and stores are not counted.
+    Slot(Var, u32),
+    /// Stops the run unless `holds`, reporting the values `shown`.
+    Check {
+        holds: Var,
+        fault: Fault,
+        site: Site,
+        shown: Vec<Var>,
+    },
+    If(Box<If>),
+    Loop(Box<Loop>),
+    /// Fails with `Fault::Depth` when more than `DEPTH_LIMIT` calls are in progress.
+    Call {
+        procedure: u32,
+        args: Vec<Var>,
+        results: Vec<Var>,
+        site: Site,
+    },
+    Foreign(Box<Foreign>),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct If {
+    pub cond: Var,
+    /// Each arm yields the values of `results`.
+    pub then: Block,
+    pub otherwise: Block,
+    pub results: Vec<Var>,
+    /// Whether it stands for an `if` of the program, and not for a guard that the schedule added.
+    pub counted: bool,
+}
+
+/// Runs `body` for `index` = `lo`, `lo + step`, ... below `hi`. The bounds may be any `i64` values.
+#[derive(Clone, Debug)]
+pub(crate) struct Loop {
+    pub index: Var,
+    pub lo: Var,
+    pub hi: Var,
+    /// Positive.
+    pub step: i64,
+    pub carried: Vec<Carried>,
+    /// Runs first in each iteration, and yields whether to go on. Its variables are visible in the body.
+    pub test: Option<Block>,
+    /// Yields the next value of everything carried.
+    pub body: Block,
+    /// Set if iterations may run side by side in vector lanes, statement by statement: the loop has no `test`, carries
+    /// only reductions, and no iteration writes what another reads or writes. Which of several failures is reported
+    /// is then open. At most one loop of a nest has it.
+    pub vector: Option<Vector>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Carried {
+    /// The value during an iteration.
+    pub var: Var,
+    pub init: Var,
+    /// The value after the loop.
+    pub result: Var,
+    /// Set if the body uses `var` only to combine values into it with this operator (a fused multiply-add counts as
+    /// `+`), and the order of that is free.
+    pub reduction: Option<Prim>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Vector {
+    /// How many vectors of iterations to run at once, each with accumulators of its own: 1, 2, 4 or 8.
+    pub unroll: u8,
+}
+
+/// A call of a C function under the System V convention.
+#[derive(Clone, Debug)]
+pub(crate) struct Foreign {
+    pub symbol: String,
+    /// The name under which the call is counted.
+    pub family: String,
+    pub args: Vec<Var>,
+    pub result: Option<Var>,
+}
