@@ -12,4 +12,6 @@ mod source;
 mod x86;
 
 pub use ir::{Element, Math, Scalar, Tensor};
+pub use runtime::Counts;
 pub use source::{Error, ErrorKind, Source};
+pub use x86::Isa;

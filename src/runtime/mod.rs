@@ -1,1 +1,10 @@
-//! The runtime stage.
+//! Running loop programs: the two engines, the memory that they use, and the values that go in and out.
+
+#[cfg(test)]
+pub(crate) mod builder;
+mod executable;
+mod heap;
+mod interpret;
+
+pub(crate) use executable::Executable;
+pub use interpret::Counts;

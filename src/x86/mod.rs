@@ -1,1 +1,5 @@
-//! The x86 stage.
+//! From a loop program to x86-64 machine code.
+
+mod isa;
+
+pub use isa::Isa;
