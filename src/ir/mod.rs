@@ -9,6 +9,7 @@ mod prim;
 mod program;
 mod routine;
 mod tensor;
+pub(crate) mod text;
 mod types;
 pub(crate) mod typing;
 
