@@ -11,6 +11,7 @@ mod schedule;
 mod source;
 mod x86;
 
+pub use extract::Extractor;
 pub use ir::{Element, Math, Scalar, Tensor};
 pub use runtime::Counts;
 pub use source::{Error, ErrorKind, Source};

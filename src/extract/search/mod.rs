@@ -1,0 +1,150 @@
+//! The `search` extractor: local search on the dag cost, one part at a time.
+//!
+//! A part that meets its lower bound is left alone. Any other starts from the best of the greedy, the given and the
+//! tree selections, has its stores chosen, and is annealed. Work is counted in steps, each about one class visited,
+//! and the seed is fixed, so the result does not depend on the machine.
+
+mod anneal;
+mod live;
+mod moves;
+mod stores;
+
+use std::cell::OnceCell;
+use std::time::Instant;
+
+use super::greedy::{self, Greedy};
+use super::net::{Cost, NONE, Net};
+use super::parts::Parts;
+use super::{Effort, tree};
+use anneal::Annealer;
+use live::Live;
+use moves::Mover;
+use stores::Stores;
+
+/// The most steps that one descent may take, for each choice of its part. Most end far sooner.
+const DESCENT_STEPS: u64 = 40;
+/// The most steps that one choice of stores may take, for each choice of its part.
+const STORE_STEPS: u64 = 200;
+/// The steps of the first annealing, for each choice that has a rival.
+const ANNEAL_STEPS: u64 = 100;
+
+/// The choice of every live class. `start` is a valid selection.
+pub(super) fn choose(net: &Net, parts: &Parts, start: Option<&[u32]>, effort: &Effort) -> Vec<u32> {
+    let greedy: Greedy = greedy::choose(net, parts);
+    let mut live: Live = Live::new(net, parts, greedy.chosen.clone(), effort.deadline);
+    let mut open: Vec<Part> = (0..parts.members.len()).filter_map(|at| Part::open(&mut live, at, &greedy)).collect();
+    if open.is_empty() {
+        return greedy.chosen;
+    }
+    let mut search: Search = Search { live, mover: Mover::new(net, &greedy.prices), best: greedy.chosen.clone() };
+    let mut stores: Stores = Stores::new(net, parts, &greedy);
+    let mut annealer: Annealer = Annealer::new(net.len());
+    let tree: OnceCell<Vec<u32>> = OnceCell::new();
+    open.retain_mut(|part| {
+        let closed: bool = search.descend_from(part, &greedy.chosen)
+            || start.is_some_and(|start| search.try_start(part, start))
+            || search.try_start(part, tree.get_or_init(|| tree::choose(net)))
+            || search.choose_stores(part, &mut stores)
+            || search.anneal(part, &mut annealer, ANNEAL_STEPS);
+        !closed
+    });
+    if let Some(deadline) = effort.deadline.filter(|_| effort.spend_all) {
+        search.anneal_until(deadline, open, &mut annealer);
+    }
+    search.best
+}
+
+/// A part whose best selection is not known to be optimal.
+struct Part<'a> {
+    members: &'a [u32],
+    bound: Cost,
+    /// The cost of the best selection so far.
+    cost: Cost,
+    choices: u64,
+    /// The number of choices in classes that have several.
+    rivals: u64,
+}
+
+impl<'a> Part<'a> {
+    /// `None` if the greedy selection is optimal for this part.
+    fn open(live: &mut Live<'a>, at: u32, greedy: &Greedy) -> Option<Part<'a>> {
+        let (net, parts) = (live.net, live.parts);
+        let (members, bound) = (&parts.members[at], parts.bounds[at as usize]);
+        let counts = members.iter().map(|&class| net.choices(class).len() as u64);
+        let rivals: u64 = counts.clone().filter(|&count| count > 1).sum();
+        if rivals == 0 {
+            return None;
+        }
+        live.load(members, &greedy.chosen);
+        (live.cost > bound).then(|| Part { members, bound, cost: live.cost, choices: counts.sum(), rivals })
+    }
+}
+
+/// Each method that works on a part says whether the part is now proven optimal.
+struct Search<'a> {
+    live: Live<'a>,
+    mover: Mover,
+    /// The best selection so far.
+    best: Vec<u32>,
+}
+
+impl Search<'_> {
+    /// Descends from the loaded selection, and keeps the outcome if it is the best so far.
+    fn descend(&mut self, part: &mut Part) -> bool {
+        if self.live.cost > part.bound {
+            self.live.allow(DESCENT_STEPS * part.choices);
+            self.mover.descend(&mut self.live, part.members);
+        }
+        if self.live.cost < part.cost {
+            part.cost = self.live.cost;
+            part.members.iter().for_each(|&class| self.best[class as usize] = self.live.chosen[class as usize]);
+        }
+        part.cost <= part.bound
+    }
+
+    fn descend_from(&mut self, part: &mut Part, selection: &[u32]) -> bool {
+        self.live.load(part.members, selection);
+        self.descend(part)
+    }
+
+    /// Descends from another selection, unless it is the best one over again.
+    fn try_start(&mut self, part: &mut Part, selection: &[u32]) -> bool {
+        let differs = |&class: &u32| ![NONE, self.best[class as usize]].contains(&selection[class as usize]);
+        part.members.iter().any(differs) && self.descend_from(part, selection)
+    }
+
+    /// Chooses the stores twice: from all of them, and from those that the best selection has.
+    fn choose_stores(&mut self, part: &mut Part, stores: &mut Stores) -> bool {
+        let all: Vec<u32> = stores.among(part.members);
+        if all.is_empty() {
+            return false;
+        }
+        self.live.load(part.members, &self.best);
+        let in_use: Vec<u32> = all.iter().copied().filter(|&store| self.live.is_live(store)).collect();
+        let starts: &[&[u32]] = if in_use == all { &[&all] } else { &[&all, &in_use] };
+        starts.iter().any(|kept| {
+            self.live.allow(STORE_STEPS * part.choices);
+            stores.choose(&mut self.live, part.members, &all, kept);
+            self.descend(part)
+        })
+    }
+
+    /// Anneals from the best selection, with this many steps for each choice that has a rival.
+    fn anneal(&mut self, part: &mut Part, annealer: &mut Annealer, steps: u64) -> bool {
+        self.live.load(part.members, &self.best);
+        self.live.allow(steps.saturating_mul(part.rivals));
+        annealer.run(&mut self.live, &mut self.mover, part.members, part.bound) && self.descend(part)
+    }
+
+    /// Anneals in rounds, each twice as long as the last for as long as several such still fit.
+    fn anneal_until(&mut self, deadline: Instant, mut open: Vec<Part>, annealer: &mut Annealer) {
+        let mut steps: u64 = ANNEAL_STEPS;
+        while !open.is_empty() && Instant::now() < deadline {
+            let began: Instant = Instant::now();
+            open.retain_mut(|part| !self.anneal(part, annealer, steps));
+            if began.elapsed() * 8 < deadline.saturating_duration_since(Instant::now()) {
+                steps = steps.saturating_mul(2);
+            }
+        }
+    }
+}
