@@ -174,6 +174,15 @@ fn add_sharing_pair(graph: &mut ChoiceGraph, scale: f64, below: &[u32]) {
 }
 
 #[test]
+fn sharing_is_found_at_every_scale_of_one_part() {
+    let mut graph: ChoiceGraph = ChoiceGraph::default();
+    let link: u32 = graph.class(&[(0.25, &[])]);
+    [1.0, 1e7, 1e14].iter().for_each(|&scale| add_sharing_pair(&mut graph, scale, &[link]));
+    assert_eq!(run(&graph, Extractor::Tree).dag_cost, 12.0 * (1.0 + 1e7 + 1e14));
+    assert_eq!(run(&graph, Extractor::Search).dag_cost, 10.0 * (1.0 + 1e7 + 1e14) + 0.25);
+}
+
+#[test]
 fn spending_all_stops_at_the_deadline_or_on_proof() {
     let mut graph: ChoiceGraph = ChoiceGraph::default();
     add_sharing_pair(&mut graph, 1.0, &[]);

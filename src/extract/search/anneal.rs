@@ -29,8 +29,8 @@ impl Annealer {
         Annealer { movable: Vec::new(), listed, best: vec![NONE; classes], strayed: Vec::new(), has_strayed }
     }
 
-    /// Anneals the loaded part until the budget ends or its cost meets `bound`, and says whether that gave a selection
-    /// worth descending from, which is then loaded.
+    /// Anneals the loaded part until the budget ends or its cost meets `bound`, and says whether that gave a cheaper
+    /// selection, which is then loaded.
     pub fn run(&mut self, live: &mut Live, mover: &mut Mover, members: &[u32], bound: Cost) -> bool {
         self.movable.clear();
         self.listed.clear();
@@ -50,7 +50,7 @@ impl Annealer {
         if least < first {
             live.load(members, &self.best);
         }
-        least < first || live.cost > first
+        least < first
     }
 
     /// Takes note of a class that has a new choice or has come to life.
@@ -86,11 +86,10 @@ impl Annealer {
     fn attempt(live: &mut Live, mover: &mut Mover, choice: u32) -> bool {
         let revival: Revival = if mover.rng.u8(..4) == 0 { Revival::AsBefore } else { Revival::Noisy };
         let reach: usize = if mover.rng.u8(..8) == 0 { usize::MAX } else { SHORT };
-        let progress: f64 = live.progress();
         mover.attempt(live, choice, revival, reach, |rng, live, change| {
             change <= 0 || {
-                let temperature: f64 = HOT * (COLD / HOT).powf(progress) * live.turnover.mean();
-                (change as f64) < -temperature * rng.f64().ln()
+                let rise: f64 = change as f64 / live.turnover.mean();
+                rise < -HOT * (COLD / HOT).powf(live.progress()) * rng.f64().ln()
             }
         })
     }

@@ -87,6 +87,12 @@ impl<'a> Live<'a> {
         self.uses[class as usize] > 0
     }
 
+    /// Whether `choice` is one that a live class could take in place of its own.
+    pub fn is_rival(&self, choice: u32) -> bool {
+        let class: u32 = self.net.owner[choice as usize];
+        self.is_live(class) && self.chosen[class as usize] != choice
+    }
+
     /// Gives a class another choice. If that closes a cycle, the only valid next step is to switch back.
     pub fn switch(&mut self, class: u32, choice: u32) {
         let old: u32 = std::mem::replace(&mut self.chosen[class as usize], choice);

@@ -1,19 +1,19 @@
 //! The `search` extractor: local search on the dag cost, one part at a time.
 //!
 //! A part that meets its lower bound is left alone. Any other starts from the best of the greedy, the given and the
-//! tree selections, has its stores chosen, and is annealed. Work is counted in steps, each about one class visited,
-//! and the seed is fixed, so the result does not depend on the machine.
+//! tree selections, has its stores chosen, looks for values to share, and is annealed.
+//! Work is counted in steps, each about one class visited, and the seed is fixed, so the result does not depend on the
+//! machine.
 
 mod anneal;
 mod live;
 mod moves;
 mod stores;
 
-use std::cell::OnceCell;
 use std::time::Instant;
 
 use super::greedy::{self, Greedy};
-use super::net::{Cost, NONE, Net};
+use super::net::{Cost, Net};
 use super::parts::Parts;
 use super::{Effort, tree};
 use anneal::Annealer;
@@ -22,11 +22,11 @@ use moves::Mover;
 use stores::Stores;
 
 /// The most steps that one descent may take, for each choice of its part. Most end far sooner.
-const DESCENT_STEPS: u64 = 40;
+const DESCENT_STEPS: u64 = 20;
 /// The most steps that one choice of stores may take, for each choice of its part.
-const STORE_STEPS: u64 = 200;
+const STORE_STEPS: u64 = 60;
 /// The steps of the first annealing, for each choice that has a rival.
-const ANNEAL_STEPS: u64 = 100;
+const ANNEAL_STEPS: u64 = 60;
 
 /// The choice of every live class. `start` is a valid selection.
 pub(super) fn choose(net: &Net, parts: &Parts, start: Option<&[u32]>, effort: &Effort) -> Vec<u32> {
@@ -39,12 +39,11 @@ pub(super) fn choose(net: &Net, parts: &Parts, start: Option<&[u32]>, effort: &E
     let mut search: Search = Search { live, mover: Mover::new(net, &greedy.prices), best: greedy.chosen.clone() };
     let mut stores: Stores = Stores::new(net, parts, &greedy);
     let mut annealer: Annealer = Annealer::new(net.len());
-    let tree: OnceCell<Vec<u32>> = OnceCell::new();
+    let tree: Vec<u32> = tree::choose(net);
     open.retain_mut(|part| {
-        let closed: bool = search.descend_from(part, &greedy.chosen)
-            || start.is_some_and(|start| search.try_start(part, start))
-            || search.try_start(part, tree.get_or_init(|| tree::choose(net)))
+        let closed: bool = search.begin(part, start.into_iter().chain([&tree[..]]))
             || search.choose_stores(part, &mut stores)
+            || search.share(part)
             || search.anneal(part, &mut annealer, ANNEAL_STEPS);
         !closed
     });
@@ -95,22 +94,25 @@ impl Search<'_> {
             self.live.allow(DESCENT_STEPS * part.choices);
             self.mover.descend(&mut self.live, part.members);
         }
+        self.keep_if_best(part);
+        part.cost <= part.bound
+    }
+
+    fn keep_if_best(&mut self, part: &mut Part) {
         if self.live.cost < part.cost {
             part.cost = self.live.cost;
             part.members.iter().for_each(|&class| self.best[class as usize] = self.live.chosen[class as usize]);
         }
-        part.cost <= part.bound
     }
 
-    fn descend_from(&mut self, part: &mut Part, selection: &[u32]) -> bool {
-        self.live.load(part.members, selection);
+    /// Descends from the cheapest of the best selection and these others.
+    fn begin<'s>(&mut self, part: &mut Part, others: impl Iterator<Item = &'s [u32]>) -> bool {
+        for selection in others {
+            self.live.load(part.members, selection);
+            self.keep_if_best(part);
+        }
+        self.live.load(part.members, &self.best);
         self.descend(part)
-    }
-
-    /// Descends from another selection, unless it is the best one over again.
-    fn try_start(&mut self, part: &mut Part, selection: &[u32]) -> bool {
-        let differs = |&class: &u32| ![NONE, self.best[class as usize]].contains(&selection[class as usize]);
-        part.members.iter().any(differs) && self.descend_from(part, selection)
     }
 
     /// Chooses the stores twice: from all of them, and from those that the best selection has.
@@ -127,6 +129,12 @@ impl Search<'_> {
             stores.choose(&mut self.live, part.members, &all, kept);
             self.descend(part)
         })
+    }
+
+    fn share(&mut self, part: &mut Part) -> bool {
+        self.live.load(part.members, &self.best);
+        self.live.allow(DESCENT_STEPS * part.choices);
+        self.mover.share(&mut self.live, part.members) && self.descend(part)
     }
 
     /// Anneals from the best selection, with this many steps for each choice that has a rival.

@@ -23,6 +23,10 @@ pub(super) enum Revival {
     Noisy,
 }
 
+fn gains(_: &mut Rng, _: &Live, change: Cost) -> bool {
+    change < 0
+}
+
 pub(super) struct Mover {
     pub rng: Rng,
     /// By choice: its cost, rounded.
@@ -57,20 +61,17 @@ impl Mover {
         let mut reach: usize = SHORT;
         loop {
             let (before, mut cut_short) = (live.cost, false);
-            for &class in members {
-                for choice in live.net.choices(class) {
-                    if !live.is_live(class) || choice == live.chosen[class as usize] {
-                        continue;
-                    }
-                    if live.exhausted() {
-                        return;
-                    }
-                    let gains = |_: &mut Rng, _: &Live, change: Cost| change < 0;
-                    if !self.attempt(live, choice, Revival::AsBefore, reach, gains) && self.revived_rivals(live.net) {
-                        self.attempt(live, choice, Revival::Afresh, reach, gains);
-                    }
-                    cut_short |= self.changed.len() > reach;
+            for choice in members.iter().flat_map(|&class| live.net.choices(class)) {
+                if !live.is_rival(choice) {
+                    continue;
                 }
+                if live.exhausted() {
+                    return;
+                }
+                if !self.attempt(live, choice, Revival::AsBefore, reach, gains) && self.revived_rivals(live.net) {
+                    self.attempt(live, choice, Revival::Afresh, reach, gains);
+                }
+                cut_short |= self.changed.len() > reach;
             }
             if live.cost == before {
                 if !cut_short {
@@ -78,6 +79,42 @@ impl Mover {
                 }
                 reach *= 16;
             }
+        }
+    }
+
+    /// Makes each move that pays only once other classes share what it brings to life. Says whether there was one.
+    pub fn share(&mut self, live: &mut Live, members: &[u32]) -> bool {
+        let before: Cost = live.cost;
+        let mut journal: Vec<(u32, u32)> = Vec::new();
+        for choice in members.iter().flat_map(|&class| live.net.choices(class)) {
+            if live.is_rival(choice) && !live.exhausted() {
+                self.lead(live, choice, &mut journal);
+            }
+        }
+        live.cost < before
+    }
+
+    /// Takes `choice` at any price, lets the users of what it brings to life follow where they gain, and undoes it all
+    /// unless the whole gains.
+    fn lead(&mut self, live: &mut Live, choice: u32, journal: &mut Vec<(u32, u32)>) {
+        let (net, before) = (live.net, live.cost);
+        journal.clear();
+        if !self.attempt(live, choice, Revival::AsBefore, SHORT, |_, _, _| true) {
+            return;
+        }
+        // Reversed, so that undoing from the end switches a live class before those that it brought to life.
+        journal.extend(self.changed.iter().rev());
+        for at in 0..journal.len() - 1 {
+            for &follower in &net.users[journal[at].0] {
+                live.steps += 1;
+                let free: bool = live.is_rival(follower) && net.owner[follower as usize] != net.owner[choice as usize];
+                if free && !live.exhausted() && self.attempt(live, follower, Revival::AsBefore, SHORT, gains) {
+                    journal.extend(self.changed.iter().rev());
+                }
+            }
+        }
+        if live.cost >= before {
+            journal.iter().rev().for_each(|&(class, old)| live.switch(class, old));
         }
     }
 
