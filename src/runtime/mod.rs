@@ -1,8 +1,10 @@
 //! Running loop programs: the two engines, the memory that they use, and the values that go in and out.
 
+pub(crate) mod arguments;
 #[cfg(test)]
 pub(crate) mod builder;
 mod executable;
+pub(crate) mod files;
 mod heap;
 mod interpret;
 
