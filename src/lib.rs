@@ -13,6 +13,6 @@ mod x86;
 
 pub use extract::Extractor;
 pub use ir::{Element, Math, Scalar, Tensor};
-pub use runtime::Counts;
+pub use runtime::{Blas, Counts};
 pub use source::{Error, ErrorKind, Source};
 pub use x86::Isa;

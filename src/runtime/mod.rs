@@ -1,6 +1,7 @@
 //! Running loop programs: the two engines, the memory that they use, and the values that go in and out.
 
 pub(crate) mod arguments;
+pub(crate) mod blas;
 #[cfg(test)]
 pub(crate) mod builder;
 mod executable;
@@ -8,5 +9,6 @@ pub(crate) mod files;
 mod heap;
 mod interpret;
 
+pub use blas::Blas;
 pub(crate) use executable::Executable;
 pub use interpret::Counts;
