@@ -241,9 +241,9 @@ fn stencils(count: usize, fusible: usize, trips: f64) -> ChoiceGraph {
     let mut arrays: Vec<u32> = vec![graph.class(&[(0.0, &[])])];
     for top in 1..=count {
         let mut row: Vec<u32> = Vec::new();
-        for level in top.saturating_sub(fusible)..top {
+        for (level, &array) in arrays.iter().enumerate().skip(top.saturating_sub(fusible)) {
             let point = |at: usize| {
-                let class: u32 = graph.class(&[(trips, &[arrays[level]])]);
+                let class: u32 = graph.class(&[(trips, &[array])]);
                 row.get(at..at + 3).inspect(|below| graph.offer(class, 4.0 * trips, below));
                 class
             };

@@ -9,6 +9,9 @@ use pulp::{Simd, WithSimd};
 
 use super::view::Matrix;
 
+/// The whole vectors of a slice, and its tail.
+type Split<'a, T, S> = (&'a [<T as Real>::Lanes<S>], &'a [T]);
+
 /// `f32` or `f64`, with its vector operations.
 pub(super) trait Real: Pod + Send + Sync + num_traits::Float {
     type Lanes<S: Simd>: Pod;
@@ -18,8 +21,7 @@ pub(super) trait Real: Pod + Send + Sync + num_traits::Float {
     /// `a * b + c`, fused where the CPU can.
     fn fma<S: Simd>(simd: S, a: Self::Lanes<S>, b: Self::Lanes<S>, c: Self::Lanes<S>) -> Self::Lanes<S>;
     fn total<S: Simd>(simd: S, lanes: Self::Lanes<S>) -> Self;
-    /// The whole vectors of a slice, and its tail.
-    fn split<S: Simd>(values: &[Self]) -> (&[Self::Lanes<S>], &[Self]);
+    fn split<S: Simd>(values: &[Self]) -> Split<'_, Self, S>;
     fn split_mut<S: Simd>(values: &mut [Self]) -> (&mut [Self::Lanes<S>], &mut [Self]);
     /// The missing lanes are zero.
     fn load_tail<S: Simd>(simd: S, tail: &[Self]) -> Self::Lanes<S>;
@@ -88,7 +90,7 @@ const ROWS: usize = 4;
 fn dots<T: Real, S: Simd, const R: usize, const U: usize>(simd: S, rows: [&[T]; R], x: &[T]) -> [T; R] {
     let (x_body, x_tail) = T::split::<S>(x);
     let (x_blocks, x_rest) = x_body.as_chunks::<U>();
-    let rows: [(&[T::Lanes<S>], &[T]); R] = from_fn(|row| T::split::<S>(&rows[row][..x.len()]));
+    let rows: [Split<T, S>; R] = from_fn(|row| T::split::<S>(&rows[row][..x.len()]));
     let blocks: [&[[T::Lanes<S>; U]]; R] = from_fn(|row| &rows[row].0.as_chunks().0[..x_blocks.len()]);
     let mut sums: [[T::Lanes<S>; U]; R] = [[T::splat(simd, T::zero()); U]; R];
     for (at, x) in x_blocks.iter().enumerate() {
@@ -118,7 +120,7 @@ fn dots<T: Real, S: Simd, const R: usize, const U: usize>(simd: S, rows: [&[T]; 
 /// Adds `R` rows, each times its factor, to `y`.
 #[inline(always)]
 fn add_rows<T: Real, S: Simd, const R: usize>(simd: S, factors: [T; R], rows: [&[T]; R], y: &mut [T]) {
-    let rows: [(&[T::Lanes<S>], &[T]); R] = from_fn(|row| T::split::<S>(&rows[row][..y.len()]));
+    let rows: [Split<T, S>; R] = from_fn(|row| T::split::<S>(&rows[row][..y.len()]));
     let mut splats: [T::Lanes<S>; R] = [T::splat(simd, T::zero()); R];
     for (splat, factor) in splats.iter_mut().zip(factors) {
         *splat = T::splat(simd, factor);

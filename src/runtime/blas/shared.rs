@@ -2,6 +2,8 @@
 
 use std::error::Error as _;
 use std::ffi::{CStr, c_char, c_int};
+use std::fs::File;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use std::thread::{self, ThreadId};
@@ -58,6 +60,9 @@ impl Shared {
         let mut loaded = lock(&LOADED);
         if let Some(&(_, shared)) = loaded.iter().find(|(other, _)| other == name) {
             return Ok(shared);
+        }
+        if name.is_absolute() && is_cut_short(name) == Some(true) {
+            return Err("the file is cut short".to_owned());
         }
         // SAFETY: loading runs the library's initializers, and the user has asked for its code to be run.
         let library = unsafe { libloading::Library::new(name) }.map_err(|error| plain_cause(name, &error))?;
@@ -178,6 +183,14 @@ pub(super) unsafe fn takes_wide_integers<T: From<f32> + PartialEq>(dot: WideDot<
     let one: T = T::from(1.0);
     // SAFETY: at most one element is read.
     unsafe { dot(-1 << 32 | 1, &one, 1, &one, 1) != one }
+}
+
+/// Whether a 64-bit ELF file ends before its section headers, which come last. The loader would die of a signal.
+fn is_cut_short(path: &Path) -> Option<bool> {
+    let (mut file, mut header) = (File::open(path).ok()?, [0u8; 48]);
+    file.read_exact(&mut header).ok()?;
+    let sections: u64 = u64::from_le_bytes(*header.last_chunk()?);
+    Some(header.starts_with(b"\x7fELF\x02\x01") && sections > file.metadata().ok()?.len())
 }
 
 /// Why the loader refused `name`.

@@ -269,7 +269,10 @@ fn the_width_of_integers_is_detected() {
 fn unusable_libraries_get_plain_messages() {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("text.so"), "not a library\n".repeat(20)).unwrap();
+    let mut start = std::io::Read::take(std::fs::File::open(std::env::current_exe().unwrap()).unwrap(), 5000);
+    std::io::copy(&mut start, &mut std::fs::File::create(folder.path().join("cut.so")).unwrap()).unwrap();
     for (path, message) in [
+        (folder.path().join("cut.so"), "the file is cut short"),
         (folder.path().join("gone.so"), "gone.so as a BLAS library: no such file"),
         (folder.path().join("text.so"), "it is not a shared library"),
         (folder.path().to_owned(), "it is not a shared library"),
