@@ -1,1 +1,120 @@
-//! The front stage.
+//! The front stage: a source text in any language becomes a core program.
+
+pub(crate) mod dag;
+mod fpcore;
+
+use std::path::Path;
+
+use crate::ir::{self, Program, Routine};
+use crate::source::{Error, Result, Source, one_of};
+
+/// Which program of a file to read, and what it may call.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Request {
+    /// A name, or a position from 1. The default is `main`, or else the last program.
+    pub entry: Option<String>,
+    pub routines: Vec<&'static Routine>,
+}
+
+/// One of the programs in a file.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Entry {
+    /// What [`Request::entry`] takes.
+    pub selector: String,
+    pub label: String,
+}
+
+/// What a program says about the values of a scalar parameter, or of a named extent.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Hint {
+    pub name: String,
+    /// No value below `low` or above `high` meets the precondition. Either may be infinite.
+    pub low: f64,
+    pub high: f64,
+    pub example: Option<f64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Language {
+    Dag,
+    FpCore,
+    Core,
+}
+
+const EXTENSIONS: [(&str, Language); 3] =
+    [("dag", Language::Dag), ("fpcore", Language::FpCore), ("core", Language::Core)];
+
+impl Language {
+    fn of_path(path: &Path) -> Option<Language> {
+        let extension: &str = path.extension()?.to_str()?;
+        EXTENSIONS.iter().find(|(known, _)| known.eq_ignore_ascii_case(extension)).map(|&(_, language)| language)
+    }
+
+    fn of(source: &Source) -> Result<Language> {
+        Language::of_path(Path::new(source.name())).ok_or_else(|| {
+            let known: String = one_of(EXTENSIONS.map(|(extension, _)| format!(".{extension}")));
+            Error::input(format!("cannot tell the language of {}: its extension must be {known}", source.name()))
+        })
+    }
+}
+
+/// Whether the extension of `path` is that of a language.
+pub(crate) fn is_program(path: &Path) -> bool {
+    Language::of_path(path).is_some()
+}
+
+/// Reads the requested program, in the language that the source's extension names.
+pub(crate) fn read(source: &Source, request: &Request) -> Result<Program> {
+    let entry: Option<&str> = request.entry.as_deref();
+    match Language::of(source)? {
+        Language::FpCore => fpcore::read(source, entry),
+        Language::Dag => only(source, dag::read(source)?, entry),
+        Language::Core => only(source, ir::text::read(source, &request.routines)?, entry),
+    }
+}
+
+/// The programs of a file, whether or not each can be read.
+pub(crate) fn entries(source: &Source) -> Result<Vec<Entry>> {
+    let labels: Vec<String> = match Language::of(source)? {
+        Language::FpCore => fpcore::labels(source)?,
+        Language::Dag | Language::Core => vec![stem(source).to_owned()],
+    };
+    Ok(labels.into_iter().zip(1..).map(|(label, position)| Entry { selector: format!("{position}"), label }).collect())
+}
+
+/// A program with the parameters of the requested one that tells whether they are valid, if the source states that.
+pub(crate) fn precondition(source: &Source, request: &Request) -> Result<Option<Program>> {
+    match Language::of(source)? {
+        Language::FpCore => fpcore::precondition(source, request.entry.as_deref()),
+        Language::Dag | Language::Core => Ok(None),
+    }
+}
+
+/// A hint for each parameter or named extent about which the source says something that can be read.
+pub(crate) fn hints(source: &Source, request: &Request) -> Vec<Hint> {
+    match Language::of(source) {
+        Ok(Language::FpCore) => fpcore::hints(source, request.entry.as_deref()).unwrap_or_default(),
+        _ => Vec::new(),
+    }
+}
+
+/// The one program of a file, if `entry` means it.
+fn only(source: &Source, program: Program, entry: Option<&str>) -> Result<Program> {
+    let name: &str = &program.entry().name;
+    match entry {
+        Some(entry) if ![name, "1"].contains(&entry) => {
+            Err(Error::input(format!("{} has no entry `{entry}`: its only one is `{name}`", source.name())))
+        }
+        _ => Ok(program),
+    }
+}
+
+/// The name of a program that has none of its own.
+fn stem(source: &Source) -> &str {
+    Path::new(source.name()).file_stem().and_then(|stem| stem.to_str()).unwrap_or("main")
+}
+
+/// The name of one of a program's `count` results.
+fn result_name(position: usize, count: usize) -> String {
+    if count == 1 { "result".to_owned() } else { format!("result{position}") }
+}

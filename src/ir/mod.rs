@@ -3,10 +3,12 @@
 //! `docs/core.md` defines it for users, and [`interpret`] defines it exactly.
 
 mod dag;
+pub(crate) mod guard;
 pub(crate) mod interpret;
 mod node;
 mod prim;
 mod program;
+pub(crate) mod reach;
 mod routine;
 mod tensor;
 pub(crate) mod text;

@@ -3,8 +3,6 @@
 //! `docs/core.md` gives the syntax. Whatever a file says, the program read from it keeps the invariants of
 //! [`Op`](super::Op), and printing and reading it again adds no further guard.
 
-mod facts;
-mod guard;
 mod print;
 mod read;
 mod term;

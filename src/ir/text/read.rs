@@ -3,9 +3,9 @@
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::VERSION;
-use super::guard::Guard;
 use super::term::{Callee, Context, Terms};
 use super::words::read_name;
+use crate::ir::guard::Guard;
 use crate::ir::typing::Known;
 use crate::ir::{Function, Id, Output, Param, Program, Routine, Scalar, Sites, Type};
 use crate::source::sexp::{self, Keyed, Sexp};

@@ -2,8 +2,8 @@
 
 use rustc_hash::FxHashMap;
 
-use super::guard::Guard;
 use super::words::{is_literal, parse_literal, read_name};
+use crate::ir::guard::Guard;
 use crate::ir::typing::{self, Known};
 use crate::ir::{Const, Dim, ELEMENT_LIMIT, Id, Op, Param, Prim, RANK_LIMIT, Routine, Scalar, Tensor, Type, convert};
 use crate::source::sexp::Sexp;

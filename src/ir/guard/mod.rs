@@ -3,17 +3,19 @@
 //! A check is left out where it plainly holds or is there already. Each one wraps an operand of the form that it
 //! protects, so that no schedule can run the form first.
 
+mod facts;
+
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::facts::{Axis, Facts, at_most};
 use crate::ir::typing::{self, Known};
-use crate::ir::{Const, Dag, Dim, Extent, Function, Id, LOOP_LIMIT, Node, Op, Param, Prim, Site, Sites, Type};
+use crate::ir::{Const, Dag, Dim, Extent, Function, Id, LOOP_LIMIT, Node, Op, Param, Prim, Scalar, Site, Sites, Type};
 use crate::source::{Error, Result, Source, Span};
+use facts::{Axis, Facts, at_most};
 
 /// The most fields in a tuple, with those of the tuples in it.
 const FIELD_LIMIT: usize = 4_096;
 
-pub(super) struct Guard<'a> {
+pub(crate) struct Guard<'a> {
     pub function: Function,
     /// The form that is being added.
     pub span: Span,
@@ -27,7 +29,7 @@ impl<'a> Guard<'a> {
         Guard { function, span: Span::default(), source, sites, facts: Facts::default() }
     }
 
-    fn dag(&mut self) -> &mut Dag {
+    pub fn dag(&mut self) -> &mut Dag {
         &mut self.function.dag
     }
 
@@ -36,13 +38,21 @@ impl<'a> Guard<'a> {
         &self.facts
     }
 
-    fn error(&self, message: impl Into<String>) -> Error {
+    pub fn error(&self, message: impl Into<String>) -> Error {
         self.source.error(self.span, message)
+    }
+
+    /// Whether evaluating the term may fail or run forever.
+    pub fn can_fail(&mut self, term: Id) -> bool {
+        self.facts().can_fail(term)
     }
 
     /// Adds a node as it stands. `text` is for its site.
     pub fn plain(&mut self, op: Op, args: &[Id], text: &str) -> Result<Id> {
-        let fails: bool = matches!(op, Op::Checked | Op::Require | Op::Call(..) | Op::Prim(Prim::Div | Prim::Rem));
+        let fails: bool = match (op, args) {
+            (Op::Prim(Prim::Div | Prim::Rem), &[first, _]) => self.dag().ty(first).scalar().is_some_and(Scalar::is_int),
+            _ => matches!(op, Op::Checked | Op::Require | Op::Call(..)),
+        };
         let site: Site = match &mut self.sites {
             Some(sites) if fails => sites.add(self.source.at(self.span), text),
             _ => Site::default(),
@@ -131,7 +141,8 @@ impl<'a> Guard<'a> {
         self.plain(Op::Require, &[test, lo, lo], "the start {} of a build is out of range: it must be at least 0")
     }
 
-    fn extents(&mut self, array: Id) -> Vec<Id> {
+    /// Terms for the extents of an array. A negative value stands for zero.
+    pub fn extents(&mut self, array: Id) -> Vec<Id> {
         (0..self.dag().ty(array).rank()).map(|axis| stated_extent(self.dag(), array, axis)).collect()
     }
 
@@ -181,7 +192,7 @@ impl<'a> Guard<'a> {
     }
 
     /// `array` with exactly this known shape.
-    fn reshape(&mut self, array: Id, extents: &[Id]) -> Result<Id> {
+    pub fn reshape(&mut self, array: Id, extents: &[Id]) -> Result<Id> {
         let dag: &Dag = &self.function.dag;
         if dag.shape(array).is_some_and(|shape| shape.into_iter().eq(extents.iter().map(|&term| dag.extent_of(term)))) {
             return Ok(array);
@@ -222,13 +233,29 @@ impl<'a> Guard<'a> {
         if self.facts().is_whole(term) {
             return Ok(term);
         }
-        let zero: Const = Const::int(self.dag().ty(term).elem().expect("only an array is partial"), 0);
-        let mut zeros: Id = self.dag().value(zero);
-        for extent in self.extents(term).into_iter().rev() {
+        let elem: Scalar = self.dag().ty(term).elem().expect("only an array is partial");
+        let extents: Vec<Id> = self.extents(term);
+        let zeros: Id = self.zeros(elem, &extents)?;
+        self.plain(Op::Update, &[zeros, term], "")
+    }
+
+    pub fn zeros(&mut self, elem: Scalar, extents: &[Id]) -> Result<Id> {
+        let mut zeros: Id = self.dag().value(Const::int(elem, 0));
+        for &extent in extents.iter().rev() {
             let index: Id = self.dag().index_below(extent);
             zeros = self.plain(Op::Build, &[index, zeros], "")?;
         }
-        self.plain(Op::Update, &[zeros, term], "")
+        Ok(zeros)
+    }
+
+    /// A float as an `i64`, failing unless that loses nothing. `what` names it in the message.
+    pub fn whole_number(&mut self, real: Id, what: &str) -> Result<Id> {
+        let dag: &mut Dag = self.dag();
+        let int: Id = dag.convert(real, Scalar::I64);
+        let back: Id = dag.convert(int, dag.ty(real).scalar().expect("the term is a float"));
+        let test: Id = dag.prim(Prim::Eq, &[back, real]);
+        let message: String = format!("{what} {{}} is out of range: it must be a whole number that fits in 64 bits");
+        self.plain(Op::Require, &[test, int, real], &message)
     }
 
     fn all_whole(&mut self, terms: &mut [Id]) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use crate::ir::typing::Known;
+use crate::ir::typing::{self, Known};
 use crate::ir::{Dag, Id, Node, Op, Prim};
 
 /// The positions of one axis that an array is sure to define.
@@ -17,6 +17,7 @@ pub(super) enum Axis {
 #[derive(Default)]
 struct Fact {
     non_negative: bool,
+    can_fail: bool,
     /// One for each axis of an array.
     axes: SmallVec<[Axis; 2]>,
     /// The `Carried` terms in it whose loops are not.
@@ -32,12 +33,22 @@ impl Facts {
     pub fn catch_up(&mut self, dag: &Dag) {
         for id in (self.0.len()..dag.len()).map(Id::from) {
             let non_negative: bool = self.derive_non_negative(dag, id);
-            self.0.push(Fact { non_negative, axes: self.derive_axes(dag, id), carried: self.derive_carried(dag, id) });
+            let can_fail: bool = typing::can_fail(&dag[id], dag) || dag[id].args.iter().any(|&arg| self.can_fail(arg));
+            self.0.push(Fact {
+                non_negative,
+                can_fail,
+                axes: self.derive_axes(dag, id),
+                carried: self.derive_carried(dag, id),
+            });
         }
     }
 
     pub fn non_negative(&self, id: Id) -> bool {
         self.0[usize::from(id)].non_negative
+    }
+
+    pub fn can_fail(&self, id: Id) -> bool {
+        self.0[usize::from(id)].can_fail
     }
 
     pub fn axes(&self, id: Id) -> &[Axis] {
