@@ -240,7 +240,7 @@ mod tests {
         for _ in 0..20_000 {
             let text: String = (0..rng.usize(..10)).map(|_| pieces[rng.usize(..pieces.len())]).collect();
             match parse(Source::new("t.csv", &*text)) {
-                Ok(numerals) => assert_eq!(numerals.cells.len(), numerals.shape.iter().product(), "{text:?}"),
+                Ok(numerals) => assert_eq!(numerals.cells.len(), numerals.shape.iter().product::<usize>(), "{text:?}"),
                 Err(error) => assert!(error.to_string().contains("t.csv"), "{text:?}"),
             }
         }
