@@ -35,6 +35,9 @@ pub(crate) struct Function {
     pub dag: Dag,
     /// The arrays that `Op::Table` names.
     pub tables: Vec<Arc<Tensor>>,
+    /// What is checked before the entry runs, and may then be taken as fact: a function of the same parameters whose
+    /// outputs, in order, are `(require c true shown...)`. Only the entry has one.
+    pub precondition: Option<Arc<Function>>,
 }
 
 /// A scalar or an array that the caller supplies.

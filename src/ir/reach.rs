@@ -130,7 +130,7 @@ impl<'a> Values<'a> {
 
     fn interpret(&self, term: Id) -> Option<Const> {
         let outputs: Vec<Output> = vec![Output { name: String::new(), term, into: None }];
-        let function: Function = Function { outputs, ..self.function.clone() };
+        let function: Function = Function { outputs, precondition: None, ..self.function.clone() };
         // The term reads no unknown argument, so anything can stand in for those.
         let arg = |k: usize| Tensor::from_const(self.args.get(k).copied().flatten().unwrap_or(Const::index(0)));
         let args: Vec<Tensor> = (0..function.params.len()).map(arg).collect();

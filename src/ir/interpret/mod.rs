@@ -25,7 +25,7 @@ pub(crate) fn run(program: &Program, args: &[Tensor], budget: u64) -> Result<Vec
     run_function(program.entry(), &program.functions, &program.sites, args, budget)
 }
 
-/// Runs `function`, whose calls go to `functions`.
+/// Runs `function` after its precondition. Calls go to `functions`.
 pub(crate) fn run_function(
     function: &Function,
     functions: &[Function],
@@ -33,6 +33,9 @@ pub(crate) fn run_function(
     args: &[Tensor],
     budget: u64,
 ) -> Result<Vec<Tensor>> {
+    if let Some(precondition) = &function.precondition {
+        run_function(precondition, functions, sites, args, budget)?;
+    }
     let mut machine: Machine = Machine { functions, sites, steps_left: budget };
     let mut calls: Vec<Activation> = vec![Activation::new(function, args.iter().cloned().map(Value::from).collect())];
     loop {

@@ -7,7 +7,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::VERSION;
 use super::words::{literal, name};
 use crate::ir::typing::Known;
-use crate::ir::{Dim, Function, Id, Node, Op, Param, Program, Tensor};
+use crate::ir::{Dag, Dim, Function, Id, Node, Op, Param, Program, Tensor};
 use crate::source::sexp::quoted;
 
 /// A term with one user is written in place if it is no longer than this.
@@ -65,7 +65,37 @@ impl<'a> Printer<'a> {
     fn statements(mut self, typed: bool) -> Vec<String> {
         let Function { params, outputs, dag, .. } = self.function;
         let mut lines: Vec<String> = params.iter().map(input).collect();
-        let (order, uses) = self.walk();
+        if let Some(precondition) = &self.function.precondition {
+            let mut printer: Printer = Printer::new(self.program, self.function_names, precondition);
+            printer.assumptions(&mut lines);
+            self.serials = printer.serials;
+        }
+        self.define(self.function.roots().collect(), &mut lines);
+        for output in outputs {
+            let ty: String = if typed { format!(" :type {}", dag.ty(output.term)) } else { String::new() };
+            let into: String = output.into.map_or(String::new(), |at| format!(" :into {}", name(&params[at].name)));
+            lines.push(format!("(output {} {}{ty}{into})", name(&output.name), self.text(output.term)));
+        }
+        lines
+    }
+
+    /// The statements of a precondition.
+    fn assumptions(&mut self, lines: &mut Vec<String>) {
+        let function: &Function = self.function;
+        let operands =
+            |root: Id| function.dag[root].args.iter().enumerate().filter(|(k, _)| *k != 1).map(|(_, &id)| id);
+        self.define(function.roots().flat_map(operands).collect(), lines);
+        for root in function.roots() {
+            let mut words: Vec<String> = operands(root).map(|id| self.text(id).to_owned()).collect();
+            words.insert(1, quoted(self.program.sites.text(function.dag[root].site)));
+            lines.push(format!("(assume {})", words.join(" ")));
+        }
+    }
+
+    /// Gives a text to every term that `roots` reach, with a `let` for those that are not written in place.
+    fn define(&mut self, roots: Vec<Id>, lines: &mut Vec<String>) {
+        let dag: &Dag = &self.function.dag;
+        let (order, uses) = self.walk(roots);
         for id in order {
             let op: Op = dag[id].op;
             let mut text: String = self.form(&dag[id]);
@@ -81,19 +111,13 @@ impl<'a> Printer<'a> {
             }
             self.texts.insert(id, text);
         }
-        for output in outputs {
-            let ty: String = if typed { format!(" :type {}", dag.ty(output.term)) } else { String::new() };
-            let into: String = output.into.map_or(String::new(), |at| format!(" :into {}", name(&params[at].name)));
-            lines.push(format!("(output {} {}{ty}{into})", name(&output.name), self.text(output.term)));
-        }
-        lines
     }
 
     /// The terms to print, operands first, and how often each is used.
-    fn walk(&self) -> (Vec<Id>, FxHashMap<Id, usize>) {
+    fn walk(&self, roots: Vec<Id>) -> (Vec<Id>, FxHashMap<Id, usize>) {
         let mut order: Vec<Id> = Vec::new();
         let mut uses: FxHashMap<Id, usize> = FxHashMap::default();
-        let mut pending: Vec<(Id, bool)> = self.function.outputs.iter().rev().map(|out| (out.term, false)).collect();
+        let mut pending: Vec<(Id, bool)> = roots.into_iter().rev().map(|root| (root, false)).collect();
         while let Some((id, expanded)) = pending.pop() {
             if expanded {
                 order.push(id);

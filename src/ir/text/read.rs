@@ -1,5 +1,7 @@
 //! Reads functions and their statements.
 
+use std::sync::Arc;
+
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::VERSION;
@@ -7,11 +9,11 @@ use super::term::{Callee, Context, Terms};
 use super::words::read_name;
 use crate::ir::guard::Guard;
 use crate::ir::typing::Known;
-use crate::ir::{Function, Id, Output, Param, Program, Routine, Scalar, Sites, Type};
+use crate::ir::{Const, Dag, Function, Id, Op, Output, Param, Program, Routine, Scalar, Sites, Type};
 use crate::source::sexp::{self, Keyed, Sexp};
 use crate::source::{Error, Result, Source, Span};
 
-const STATEMENTS: [&str; 3] = ["input", "let", "output"];
+const STATEMENTS: [&str; 4] = ["input", "assume", "let", "output"];
 
 /// Reads a `.core` file, which may call these routines.
 pub(crate) fn read(source: &Source, routines: &[&'static Routine]) -> Result<Program> {
@@ -81,12 +83,15 @@ struct Body<'a> {
 
 struct Statement<'a> {
     keyword: &'a str,
+    /// The message of an `assume`.
     name: &'a str,
     name_span: Span,
     /// A type or a term.
     value: &'a Sexp,
     keys: Keyed<'a>,
 }
+
+const ASSUME_USAGE: &str = "`(assume TERM \"MESSAGE\" SHOWN...)`";
 
 impl<'a> Statement<'a> {
     fn new(source: &Source, form: &'a Sexp) -> Result<Statement<'a>> {
@@ -97,6 +102,11 @@ impl<'a> Statement<'a> {
         }
         let keys: Keyed = Keyed::new(source, rest, &[":type", ":into"])?;
         match keys.operands {
+            [value, message, ..] if keyword == "assume" && keys.operands.len() == rest.len() => {
+                let name: &str = message.text().ok_or_else(|| form.expected(source, ASSUME_USAGE))?;
+                Ok(Statement { keyword, name, name_span: form.span, value, keys })
+            }
+            _ if keyword == "assume" => Err(form.expected(source, ASSUME_USAGE)),
             [name, value] if keyword == "output" || rest.len() == 2 => {
                 Ok(Statement { keyword, name: read_name(source, name)?, name_span: name.span, value, keys })
             }
@@ -142,13 +152,40 @@ impl<'a> Body<'a> {
         Ok(Callee { position, params, result, overwrites })
     }
 
-    fn read(&self, context: &Context, sites: Option<&mut Sites>, is_entry: bool) -> Result<Function> {
+    fn read(&self, context: &Context, mut sites: Option<&mut Sites>, is_entry: bool) -> Result<Function> {
+        let main = self.statements.iter().filter(|statement| statement.keyword != "assume");
+        let Some(last) = self.statements.iter().rposition(|statement| statement.keyword == "assume") else {
+            return self.read_statements(context, sites, is_entry, main);
+        };
+        if !is_entry {
+            let message: &str = "only the first function of a program can have an `assume`";
+            return Err(context.source.error(self.statements[last].name_span, message));
+        }
+        let assumed = self.statements.iter().enumerate().filter_map(|(at, statement)| {
+            (statement.keyword == "input" || (at <= last && statement.keyword != "output")).then_some(statement)
+        });
+        let precondition: Function = self.read_statements(context, sites.as_deref_mut(), is_entry, assumed)?;
+        let dag: &Dag = &precondition.dag;
+        if dag.reachable(precondition.roots()).into_iter().any(|id| matches!(dag[id].op, Op::Call(..))) {
+            return Err(context.source.error(self.statements[last].name_span, "an `assume` cannot call a function"));
+        }
+        let function: Function = self.read_statements(context, sites, is_entry, main)?;
+        Ok(Function { precondition: Some(Arc::new(precondition)), ..function })
+    }
+
+    fn read_statements<'s>(
+        &'s self,
+        context: &Context,
+        sites: Option<&mut Sites>,
+        is_entry: bool,
+        statements: impl Iterator<Item = &'s Statement<'a>>,
+    ) -> Result<Function> {
         let source: &Source = context.source;
         let guard: Guard = Guard::new(source, Function::new(self.name), sites);
         let built: FxHashSet<&str> = self.first_operands("build").collect();
         let mut terms: Terms = Terms { context, guard, names: FxHashMap::default() };
         let mut outputs: FxHashSet<&str> = FxHashSet::default();
-        for statement in &self.statements {
+        for statement in statements {
             let Statement { name, value, .. } = *statement;
             let fresh: bool = match statement.keyword {
                 "input" => {
@@ -158,6 +195,11 @@ impl<'a> Body<'a> {
                 "let" => {
                     let term: Id = if built.contains(name) { terms.build_index(value)? } else { terms.read(value)? };
                     terms.names.insert(name, term).is_none()
+                }
+                "assume" => {
+                    let output: Output = assumption(&mut terms, statement)?;
+                    terms.guard.function.outputs.push(output);
+                    true
                 }
                 _ => {
                     let output: Output = output(&mut terms, statement, is_entry)?;
@@ -171,6 +213,23 @@ impl<'a> Body<'a> {
         }
         Ok(terms.guard.function)
     }
+}
+
+/// An output of a precondition.
+fn assumption(terms: &mut Terms, statement: &Statement) -> Result<Output> {
+    let mut args: Vec<Id> = vec![terms.read(statement.value)?, terms.guard.function.dag.value(Const::bool(true))];
+    for shown in &statement.keys.operands[2..] {
+        args.push(terms.read(shown)?);
+    }
+    terms.guard.span = statement.name_span;
+    let term: Id = terms.guard.plain(Op::Require, &args, statement.name)?;
+    if !terms.guard.function.dag.free(term).is_empty() {
+        return Err(terms
+            .context
+            .source
+            .error(statement.name_span, "an index escapes: no loop in this `assume` binds it"));
+    }
+    Ok(Output { name: String::new(), term, into: None })
 }
 
 fn output(terms: &mut Terms, statement: &Statement, is_entry: bool) -> Result<Output> {

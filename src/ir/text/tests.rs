@@ -68,6 +68,15 @@ fn plainly_safe_forms_get_no_guard() {
 }
 
 #[test]
+fn assumptions_are_checked_first_and_in_order() {
+    let statements = r#"(let m (- (extent 0 a) n)) (assume (<= 0 n) "negative") (assume (< 0 m) "{} is left" m)
+        (output r (get a n))"#;
+    assert_eq!(run(statements, 1), Ok(vec![2.0]));
+    assert!(run(statements, -1).unwrap_err().ends_with("negative"));
+    assert!(run(statements, 4).unwrap_err().ends_with("-1 is left"));
+}
+
+#[test]
 fn loops_carry_tuples() {
     let fibonacci = "(let i (iota 0 n 1)) (let c (carried i (tuple i64 i64)))
         (output r (field 0 (loop (tuple 0 1) i true (tuple (field 1 c) (+ (field 0 c) (field 1 c))))))";
