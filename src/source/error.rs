@@ -47,6 +47,11 @@ impl Error {
         Error::new(ErrorKind::Failed, message)
     }
 
+    /// A mistake that one stage finds in the work of another.
+    pub(crate) fn internal(what: impl fmt::Display) -> Error {
+        Error::failed(format!("internal error: {what}")).help("this is a bug in saturate, not in the program")
+    }
+
     /// A failed attempt to `verb` the file `name`.
     pub(crate) fn io(verb: &str, name: &str, cause: &std::io::Error) -> Error {
         let cause: String = cause.to_string();
