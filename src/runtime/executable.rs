@@ -7,10 +7,12 @@ use std::sync::Arc;
 
 use super::heap::Heap;
 use super::interpret::{Counts, Interpreter};
+use super::native::{Native, Session};
 use crate::ir::typing::Known;
 use crate::ir::{Bytes, Const, Function, Output, Program, Scalar, Tensor};
 use crate::schedule::loops::LoopProgram;
 use crate::source::{Error, Result};
+use crate::x86::Code;
 
 /// Gives the address of the C function of this name. The function must outlive the executable.
 pub(crate) type Resolve<'a> = &'a dyn Fn(&str) -> Option<usize>;
@@ -20,24 +22,23 @@ pub(crate) struct Executable(Engine);
 
 enum Engine {
     Interpreted(Interpreter),
+    Native(Box<Native>),
 }
 
 /// An executable with its arguments, which can be called again and again.
 pub(crate) struct Prepared<'a> {
-    engine: &'a Engine,
+    run: Run<'a>,
     program: &'a Program,
     args: Vec<Tensor>,
-    words: Vec<u64>,
-    results: Vec<u64>,
-    /// Whether `results` holds those of a call that succeeded.
+    /// Whether the last call succeeded.
     finished: bool,
     heap: Heap,
-    counts: Option<Counts>,
 }
 
-/// A mistake in a loop program, and so in the stage that made it.
-pub(super) fn internal(what: impl std::fmt::Display) -> Error {
-    Error::failed(format!("internal error: {what}")).help("this is a bug in saturate, not in the program")
+/// An engine, with the words that go in and come out.
+enum Run<'a> {
+    Interpreted { interpreter: &'a Interpreter, words: Vec<u64>, results: Vec<u64>, counts: Option<Counts> },
+    Native(&'a Native, Session),
 }
 
 pub(super) fn address_of(symbol: &str, resolve: Resolve<'_>) -> Result<usize> {
@@ -49,11 +50,16 @@ impl Executable {
         Ok(Executable(Engine::Interpreted(Interpreter::new(loops, resolve)?)))
     }
 
+    pub fn native(code: &Code, resolve: Resolve<'_>) -> Result<Executable> {
+        Ok(Executable(Engine::Native(Box::new(Native::new(code, resolve)?))))
+    }
+
     /// The outputs of the entry of `program`, and the work done if the engine counts it.
     pub fn run(&self, program: &Program, args: Vec<Tensor>) -> Result<(Vec<Tensor>, Option<Counts>)> {
         let mut prepared: Prepared<'_> = self.prepare(program, args);
         prepared.call()?;
-        let counts: Option<Counts> = prepared.counts.take();
+        let counts: Option<Counts> =
+            if let Run::Interpreted { counts, .. } = &mut prepared.run { counts.take() } else { None };
         Ok((prepared.into_outputs()?, counts))
     }
 
@@ -66,21 +72,15 @@ impl Executable {
             words.push(if arg.shape().is_empty() { arg.get(0).bits } else { arg.bytes_mut().as_mut_ptr() as u64 });
             words.extend(arg.shape().iter().map(|&extent| extent as u64));
         }
-        let results: Vec<u64> = vec![0; entry.roots().map(|root| 1 + entry.dag.ty(root).rank()).sum()];
-        let arity: (usize, usize) = match &self.0 {
-            Engine::Interpreted(interpreter) => interpreter.arity(),
+        let arity: (usize, usize) = (words.len(), entry.roots().map(|root| 1 + entry.dag.ty(root).rank()).sum());
+        let run: Run<'_> = match &self.0 {
+            Engine::Interpreted(interpreter) if interpreter.arity() == arity => {
+                Run::Interpreted { interpreter, words, results: vec![0; arity.1], counts: None }
+            }
+            Engine::Native(native) if native.arity() == arity => Run::Native(native, native.session(&words)),
+            _ => unreachable!("the loops have another signature than the program"),
         };
-        assert_eq!(arity, (words.len(), results.len()), "the loops have another signature than the program");
-        Prepared {
-            engine: &self.0,
-            program,
-            args,
-            words,
-            results,
-            finished: false,
-            heap: Heap::default(),
-            counts: None,
-        }
+        Prepared { run, program, args, finished: false, heap: Heap::default() }
     }
 }
 
@@ -97,11 +97,12 @@ impl Prepared<'_> {
     pub fn call(&mut self) -> Result<()> {
         self.finished = false;
         self.heap.release_all();
-        match self.engine {
-            Engine::Interpreted(interpreter) => {
-                let Prepared { program, args, words, results, heap, .. } = self;
-                self.counts = Some(interpreter.run(program, args, words, results, heap)?);
+        match &mut self.run {
+            Run::Interpreted { interpreter, words, results, counts } => {
+                *counts = Some(interpreter.run(self.program, &mut self.args, words, results, &mut self.heap)?);
             }
+            // SAFETY: `prepare` made the session from `args`, which have the entry's types and stay where they are.
+            Run::Native(native, session) => unsafe { native.run(session, &mut self.heap, &self.program.sites) }?,
         }
         self.finished = true;
         Ok(())
@@ -129,18 +130,25 @@ impl Prepared<'_> {
 
     fn places(&self) -> Result<Vec<Place>> {
         if !self.finished {
-            return Err(internal("outputs were asked of a call that did not finish"));
+            return Err(Error::internal("outputs were asked of a call that did not finish"));
         }
         let entry: &Function = self.program.entry();
-        let mut words = self.results.iter().copied();
+        let results: &[u64] = match &self.run {
+            Run::Interpreted { results, .. } => results,
+            Run::Native(native, session) => native.results(session),
+        };
+        let mut words = results.iter().copied();
         let place = |output: &Output| {
-            let (elem, rank) = entry.dag.ty(output.term).tensor().ok_or_else(|| internal("an output is no tensor"))?;
+            let (elem, rank) =
+                entry.dag.ty(output.term).tensor().ok_or_else(|| Error::internal("an output is no tensor"))?;
             let first: u64 = words.next().unwrap_or_default();
             let shape: Vec<usize> = words.by_ref().take(rank.into()).map(|extent| extent as usize).collect();
             match output.into {
                 _ if rank == 0 => Ok(Place::Scalar(Const::from_bits(elem, first))),
                 Some(k) if self.args[k].bytes().as_ptr() as u64 == first => Ok(Place::Argument(k)),
-                Some(_) => Err(internal(format!("the output `{}` is not the argument it overwrites", output.name))),
+                Some(_) => {
+                    Err(Error::internal(format!("the output `{}` is not the argument it overwrites", output.name)))
+                }
                 None => Ok(Place::Block { address: first as usize, elem, shape }),
             }
         };
@@ -149,10 +157,10 @@ impl Prepared<'_> {
 }
 
 fn array(block: Option<Bytes>, elem: Scalar, shape: Vec<usize>) -> Result<Tensor> {
-    let block: Bytes = block.ok_or_else(|| internal("an output has no block of its own"))?;
+    let block: Bytes = block.ok_or_else(|| Error::internal("an output has no block of its own"))?;
     match Tensor::count(&shape) {
         Some(count) if count * elem.bytes() <= block.len() => Ok(Tensor::from_bytes(elem, shape, block)),
-        Some(_) => Err(internal(format!("an output of shape {shape:?} is larger than its block"))),
+        Some(_) => Err(Error::internal(format!("an output of shape {shape:?} is larger than its block"))),
         None => Err(Error::failed(format!("not enough memory for an array of shape {shape:?}"))),
     }
 }

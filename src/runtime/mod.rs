@@ -8,6 +8,7 @@ mod executable;
 pub(crate) mod files;
 mod heap;
 mod interpret;
+mod native;
 
 pub use blas::Blas;
 pub(crate) use executable::Executable;

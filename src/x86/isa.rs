@@ -34,6 +34,10 @@ impl Isa {
         false
     }
 
+    pub(crate) fn vector_registers(self) -> usize {
+        if self == Isa::Avx512 { 32 } else { 16 }
+    }
+
     /// The size of a vector, or 0 if there are none.
     pub fn vector_bytes(self) -> usize {
         match self {

@@ -1,5 +1,52 @@
 //! From a loop program to x86-64 machine code.
+//!
+//! `lower` walks the statements and asks `select` for the instructions of each operation, as SSA over virtual
+//! registers (`machine`). `tidy` settles operands, `allocate` assigns registers, and `encode` writes the bytes.
 
+mod allocate;
+mod code;
+mod encode;
 mod isa;
+mod libmvec;
+mod listing;
+mod lower;
+mod machine;
+mod select;
+#[cfg(test)]
+mod tests;
+mod tidy;
 
+pub(crate) use code::{Code, Import, context};
 pub use isa::Isa;
+
+use self::encode::{Assembler, Label};
+use self::lower::Role;
+use self::machine::Function;
+use self::select::Unit;
+use crate::schedule::loops::LoopProgram;
+use crate::source::Result;
+
+/// Compiles the entry and every procedure that it reaches. The machine at hand need not support `isa`.
+pub(crate) fn compile(loops: &LoopProgram, isa: Isa) -> Result<Code> {
+    let mut unit: Unit = Unit::new(loops, isa);
+    let mut assembler: Assembler = Assembler::new(isa);
+    let labels: Vec<Label> = loops.procedures.iter().map(|_| assembler.label()).collect();
+    let mut next: Option<(usize, Role)> = Some((0, Role::Entry));
+    while let Some((position, role)) = next {
+        let mut function: Function = lower::procedure(&loops.procedures[position], role, &mut unit);
+        tidy::tidy(&mut function);
+        let allocation: regalloc2::Output = allocate::allocate(&function, isa)?;
+        let name: &str = &loops.procedures[position].name;
+        if role == Role::Entry {
+            assembler.symbol(name.to_owned());
+            unit.code.entry_stack = encode::function(&function, &allocation, &labels, &mut assembler)?;
+        } else {
+            assembler.symbol(format!("{name}.{position}"));
+            assembler.bind(labels[position]);
+            let stack: usize = encode::function(&function, &allocation, &labels, &mut assembler)?;
+            unit.code.call_stack = unit.code.call_stack.max(stack);
+        }
+        next = unit.next_callee().map(|position| (position, Role::Callee));
+    }
+    assembler.finish(unit.code)
+}

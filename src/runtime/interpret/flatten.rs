@@ -1,9 +1,9 @@
 //! From nested blocks to a list of steps with jumps, checking types and scopes on the way.
 
 use crate::ir::{Scalar, Site};
-use crate::runtime::executable::{Resolve, address_of, internal};
+use crate::runtime::executable::{Resolve, address_of};
 use crate::schedule::loops::{Address, Block, Expr, If, Loop, LoopProgram, POINTER, Procedure, Stmt, Var};
-use crate::source::Result;
+use crate::source::{Error, Result};
 
 pub(super) enum Step {
     /// A `Let`, `Load`, `Store`, `Alloc`, `Free` or `Check`.
@@ -93,7 +93,7 @@ struct Flattener<'a> {
 
 impl Flattener<'_> {
     fn ensure(&self, holds: bool, var: Var, otherwise: &str) -> Result<()> {
-        if holds { Ok(()) } else { Err(internal(format!("{var:?} of `{}` {otherwise}", self.procedure.name))) }
+        if holds { Ok(()) } else { Err(Error::internal(format!("{var:?} of `{}` {otherwise}", self.procedure.name))) }
     }
 
     fn read(&self, var: Var) -> Result<Scalar> {
@@ -185,7 +185,7 @@ impl Flattener<'_> {
     fn call(&mut self, procedure: u32, args: &[Var], results: &[Var], site: Site) -> Result<()> {
         let fits = |callee: &&Procedure| (callee.params.len(), callee.body.yields.len()) == (args.len(), results.len());
         let callee: &Procedure = (self.loops.procedures.get(procedure as usize).filter(fits))
-            .ok_or_else(|| internal(format!("a call does not fit procedure {procedure}")))?;
+            .ok_or_else(|| Error::internal(format!("a call does not fit procedure {procedure}")))?;
         let ty = |var: &Var| callee.types[var.0 as usize];
         args.iter().zip(&callee.params).try_for_each(|(&arg, param)| self.expect(arg, ty(param)))?;
         results
@@ -199,7 +199,7 @@ impl Flattener<'_> {
 
     fn assign(&mut self, to: &[Var], from: &[Var]) -> Result<()> {
         if to.len() != from.len() {
-            return Err(internal(format!("{from:?} are yielded for {to:?} in `{}`", self.procedure.name)));
+            return Err(Error::internal(format!("{from:?} are yielded for {to:?} in `{}`", self.procedure.name)));
         }
         to.iter().zip(from).try_for_each(|(to, &from)| self.expect(from, self.procedure.types[to.0 as usize]))?;
         if !to.is_empty() {

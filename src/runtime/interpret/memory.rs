@@ -3,8 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::ir::{Const, Scalar};
-use crate::runtime::executable::internal;
-use crate::source::Result;
+use crate::source::{Error, Result};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) enum Kind {
@@ -115,13 +114,14 @@ pub(super) unsafe fn call_foreign(address: usize, args: impl Iterator<Item = Con
         unsafe extern "C" fn(u64, u64, u64, u64, u64, u64, f64, f64, f64, f64, f64, f64, f64, f64, Stack) -> Returned;
 
     if !cfg!(all(target_arch = "x86_64", unix)) {
-        return Err(crate::source::Error::input("library routines can be called only on x86-64 Unix").unsupported());
+        return Err(Error::input("library routines can be called only on x86-64 Unix").unsupported());
     }
     let (mut ints, mut floats, mut stack) = ([0u64; 6], [0u64; 8], Stack([0; 32]));
     let (mut free_ints, mut free_floats, mut free_stack) = (ints.iter_mut(), floats.iter_mut(), stack.0.iter_mut());
     for arg in args {
         let register: Option<&mut u64> = if arg.ty.is_float() { free_floats.next() } else { free_ints.next() };
-        *register.or_else(|| free_stack.next()).ok_or_else(|| internal("a routine has too many arguments"))? = arg.bits;
+        *register.or_else(|| free_stack.next()).ok_or_else(|| Error::internal("a routine has too many arguments"))? =
+            arg.bits;
     }
     let ([a, b, c, d, e, f], [s, t, u, v, w, x, y, z]) = (ints, floats.map(f64::from_bits));
     // SAFETY: the caller vouches for the function, and the convention makes this signature stand for its own.

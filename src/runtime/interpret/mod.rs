@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use self::flatten::{Start, Step};
 use self::memory::{Kind, Memory};
-use super::executable::{Resolve, internal};
+use super::executable::Resolve;
 use super::heap::Heap;
 use crate::ir::{Const, DEPTH_LIMIT, Fault, Prim, Program, Scalar, Site, Sites, Tensor, convert};
 use crate::schedule::loops::{Address, Expr, LoopProgram, POINTER, Procedure, Stmt, Var};
@@ -236,7 +236,7 @@ impl<'a> Machine<'a> {
 
     #[cold]
     fn stray(&self, stmt: &Stmt) -> Error {
-        internal(format!("{stmt:?} in `{}` touches memory that it may not", self.procedure.name))
+        Error::internal(format!("{stmt:?} in `{}` touches memory that it may not", self.procedure.name))
     }
 
     #[inline(always)]
@@ -297,7 +297,7 @@ impl<'a> Machine<'a> {
                 let mut values: [Const; 3] = [Const { ty: POINTER, bits: 0 }; 3];
                 values.iter_mut().zip(args).for_each(|(value, &arg)| *value = self.get(arg));
                 self.ops[*prim as usize] += u64::from(values[0].ty.is_float());
-                prim.apply(&values[..args.len()]).ok_or_else(|| internal("an unguarded division by zero"))?.bits
+                prim.apply(&values[..args.len()]).ok_or_else(|| Error::internal("an unguarded division by zero"))?.bits
             }
             Expr::Convert(from) => convert(self.get(*from), self.ty(var)).bits,
             &Expr::Select { cond, a, b, counted } => {
@@ -314,7 +314,7 @@ impl<'a> Machine<'a> {
             if self.passed.contains(&(block as u64)) {
                 self.counts.temporary -= count;
             } else if cfg!(debug_assertions) {
-                return Err(internal(format!("a block of {count} elements is never freed")));
+                return Err(Error::internal(format!("a block of {count} elements is never freed")));
             }
         }
         for (&prim, &count) in Prim::ALL.iter().zip(&self.ops).filter(|(_, count)| **count > 0) {

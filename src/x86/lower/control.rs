@@ -1,0 +1,233 @@
+//! Branches and loops: with jumps where all lanes go the same way, and under masks where they may not.
+
+use super::Lowerer;
+use super::shapes::Plan;
+use super::value::Value;
+use crate::ir::{Prim, Scalar};
+use crate::schedule::loops::{Block, Carried, Expr, If, Loop, Stmt, Var};
+use crate::x86::machine::{Cc, Placement};
+use crate::x86::select::{FALSE, Form, INDEX, Label, TRUE, Word, int};
+
+/// One field of everything that a loop carries.
+pub(super) fn column(repeat: &Loop, field: impl Fn(&Carried) -> Var) -> Vec<Var> {
+    repeat.carried.iter().map(field).collect()
+}
+
+/// Whether any statement of `block`, or of a branch in it, is such.
+fn contains(block: &Block, such: fn(&Stmt) -> bool) -> bool {
+    block.stmts.iter().any(|stmt| match stmt {
+        Stmt::If(branch) => contains(&branch.then, such) || contains(&branch.otherwise, such),
+        _ => such(stmt),
+    })
+}
+
+pub(super) fn is_innermost(repeat: &Loop) -> bool {
+    !repeat.test.iter().chain([&repeat.body]).any(|block| contains(block, |stmt| matches!(stmt, Stmt::Loop(_))))
+}
+
+fn calls(stmt: &Stmt) -> bool {
+    match stmt {
+        Stmt::Let(_, Expr::Prim(prim, _)) => prim.is_libm(),
+        _ => matches!(stmt, Stmt::Alloc { .. } | Stmt::Free(_) | Stmt::Call { .. } | Stmt::Foreign(_)),
+    }
+}
+
+impl Lowerer<'_> {
+    pub(super) fn branch(&mut self, branch: &If) {
+        let cond: Value = self.value(branch.cond);
+        let results: Vec<Word> = match cond.uniform() {
+            Some(TRUE) => self.arm(&branch.then, &branch.results),
+            Some(FALSE) => self.arm(&branch.otherwise, &branch.results),
+            Some(cond) => self.fork(
+                cond,
+                self.forms(&branch.results),
+                |this| this.arm(&branch.then, &branch.results),
+                |this| this.arm(&branch.otherwise, &branch.results),
+            ),
+            None => {
+                let fails: Value = self.prim(Prim::Not, Scalar::Bool, std::slice::from_ref(&cond));
+                let then: Vec<Word> = self.masked_arm(&cond, &branch.then, &branch.results);
+                let otherwise: Vec<Word> = self.masked_arm(&fails, &branch.otherwise, &branch.results);
+                let holds: Vec<Word> = (0..self.masks.len()).map(|copy| self.part(Scalar::Bool, &cond, copy)).collect();
+                self.merge(&self.forms(&branch.results), &holds, &then, &otherwise)
+            }
+        };
+        self.bind(&branch.results, &results);
+    }
+
+    fn arm(&mut self, block: &Block, results: &[Var]) -> Vec<Word> {
+        self.block(block);
+        self.words(results, &block.yields)
+    }
+
+    fn masked_arm(&mut self, cond: &Value, block: &Block, results: &[Var]) -> Vec<Word> {
+        let masks: Vec<Word> = self.within(cond);
+        let outer: Vec<Word> = std::mem::replace(&mut self.masks, masks);
+        let mut words: Vec<Word> = vec![int(0); self.forms(results).len()];
+        if self.plan.as_ref().is_some_and(|plan| plan.wants_guard(block)) {
+            let mut done: Label = Label::new(self.forms(results));
+            self.b.open_scope();
+            self.leave_if_idle(&mut done, &words);
+            words = self.arm(block, results);
+            words = self.meet(done, &words);
+        } else {
+            words = self.arm(block, results);
+        }
+        self.masks = outer;
+        words
+    }
+
+    fn leave_if_idle(&mut self, label: &mut Label, values: &[Word]) {
+        let busy: Cc = self.b.any(self.lanes, &self.masks);
+        self.b.jump_if(!busy, label, values);
+    }
+
+    /// Closes the scope in which there were jumps to `label`, and goes on there.
+    pub(super) fn meet(&mut self, mut label: Label, values: &[Word]) -> Vec<Word> {
+        self.b.jump(&mut label, values);
+        self.b.close_scope();
+        self.b.land(label)
+    }
+
+    /// What `then` or `otherwise` gives, depending on a scalar.
+    pub(super) fn fork(
+        &mut self,
+        cond: Word,
+        forms: Vec<Form>,
+        then: impl FnOnce(&mut Self) -> Vec<Word>,
+        otherwise: impl FnOnce(&mut Self) -> Vec<Word>,
+    ) -> Vec<Word> {
+        let (cc, mut join): (Cc, Label) = (self.b.test(cond), Label::new(forms));
+        let fork: usize = self.b.branch(cc, Placement::InLine);
+        let words: Vec<Word> = then(self);
+        self.b.jump(&mut join, &words);
+        self.b.otherwise(fork);
+        self.b.open_scope();
+        let words: Vec<Word> = otherwise(self);
+        self.meet(join, &words)
+    }
+
+    /// What `then` gives if a scalar holds, else `skipped`. `then` may leave early by the label that it gets.
+    pub(super) fn when(
+        &mut self,
+        cond: Word,
+        forms: &[Form],
+        skipped: &[Word],
+        then: impl FnOnce(&mut Self, &mut Label) -> Vec<Word>,
+    ) -> Vec<Word> {
+        if cond == FALSE {
+            return skipped.to_vec();
+        }
+        let mut done: Label = Label::new(forms.to_vec());
+        self.b.open_scope();
+        self.b.jump_unless(cond, &mut done, skipped);
+        let words: Vec<Word> = then(self, &mut done);
+        self.meet(done, &words)
+    }
+
+    /// Starts the machine loop for `repeat`, and gives what it carries. Only innermost loops are worth aligning, and
+    /// only those without calls can keep constants in the registers that their values leave over.
+    pub(super) fn enter_loop(&mut self, repeat: &Loop, forms: Vec<Form>, inits: &[Word], hot: bool) -> Vec<Word> {
+        let innermost: bool = is_innermost(repeat);
+        let carried: usize = forms.iter().filter(|form| form.lanes > 1 || form.ty.is_float()).count();
+        let spare: usize = self.b.isa.vector_registers().saturating_sub(carried + 2 * self.masks.len() + 2);
+        let keeps: bool = hot && innermost && !contains(&repeat.body, calls);
+        let alignment: u8 = if !(hot && innermost) {
+            1
+        } else if self.lanes > 1 {
+            64
+        } else {
+            32
+        };
+        self.b.enter_loop(forms, inits, alignment, if keeps { spare } else { 0 })
+    }
+
+    pub(super) fn repeat(&mut self, repeat: &Loop) {
+        let vectorize: bool = repeat.vector.is_some() && self.plan.is_none() && self.b.isa.vector_bytes() > 0;
+        let results: Vec<Word> = if let Some(plan) = vectorize.then(|| Plan::new(repeat, self.types)).flatten() {
+            self.vector_loop(repeat, plan)
+        } else if self.plan.as_ref().is_some_and(|plan| plan.diverges(repeat)) {
+            self.divergent_loop(repeat)
+        } else {
+            self.uniform_loop(repeat)
+        };
+        self.bind(&column(repeat, |carried| carried.result), &results);
+    }
+
+    /// The bound is tested before the loop and at its bottom. A step above 1 could carry the index past the greatest
+    /// `i64`, so such a loop counts the distance that is left instead.
+    fn uniform_loop(&mut self, repeat: &Loop) -> Vec<Word> {
+        let (lo, hi, vars) = (self.scalar(repeat.lo), self.scalar(repeat.hi), column(repeat, |carried| carried.var));
+        let (forms, inits) = (self.forms(&vars), self.words(&vars, &column(repeat, |carried| carried.init)));
+        let enters: Word = self.b.prim(Prim::Lt, INDEX, &[lo, hi]);
+        self.when(enters, &forms, &inits, |this, exit| {
+            let mut counters: Vec<Word> = vec![lo];
+            counters.extend((repeat.step > 1).then(|| this.b.prim(Prim::Sub, INDEX, &[hi, lo])));
+            let all: Vec<Form> = [&forms[..], &vec![INDEX; counters.len()]].concat();
+            let carried: Vec<Word> = this.enter_loop(repeat, all, &[&inits[..], &counters].concat(), true);
+            let (current, counters): (&[Word], &[Word]) = carried.split_at(forms.len());
+            this.bind(&vars, current);
+            this.values[repeat.index.0 as usize] = Value::Uniform(counters[0]);
+            if let Some(test) = &repeat.test {
+                this.block(test);
+                this.b.jump_unless(this.scalar(test.yields[0]), exit, current);
+            }
+            let nexts: Vec<Word> = this.arm(&repeat.body, &vars);
+            let index: Word = this.b.advance(counters[0], repeat.step);
+            let (left, more): (Option<Word>, Cc) = match counters.get(1) {
+                Some(&left) => (Some(this.b.count_down(left, repeat.step)), Cc::Above),
+                None => (None, this.b.test_that(Prim::Lt, INDEX, index, hi)),
+            };
+            this.b.repeat_if(more, &[&nexts[..], &[index], left.as_slice()].concat());
+            nexts
+        })
+    }
+
+    /// Goes round while any lane does. A lane that has left keeps the values that it carried then.
+    fn divergent_loop(&mut self, repeat: &Loop) -> Vec<Word> {
+        let (lo, hi, vars) = (self.value(repeat.lo), self.value(repeat.hi), column(repeat, |carried| carried.var));
+        let (forms, inits) = (self.forms(&vars), self.words(&vars, &column(repeat, |carried| carried.init)));
+        let (outer, mut exit): (Vec<Word>, Label) = (self.masks.clone(), Label::new(forms.clone()));
+        self.b.open_scope();
+        let enters: Value = self.prim(Prim::Lt, INDEX.ty, &[lo.clone(), hi.clone()]);
+        self.narrow(&enters, &mut exit, &inits);
+        let all: Vec<Form> = [&forms[..], &vec![self.packed(Scalar::Bool); outer.len()], &[INDEX]].concat();
+        let carried: Vec<Word> = self.enter_loop(repeat, all, &[&inits[..], &self.masks, &[int(0)]].concat(), true);
+        let (current, distance): (&[Word], Word) = (&carried[..forms.len()], carried[carried.len() - 1]);
+        self.masks = carried[forms.len()..carried.len() - 1].to_vec();
+        self.bind(&vars, current);
+        let index: Value = self.prim(Prim::Add, INDEX.ty, &[lo, Value::Uniform(distance)]);
+        self.values[repeat.index.0 as usize] = index.clone();
+        if let Some(test) = &repeat.test {
+            self.block(test);
+            self.narrow(&self.value(test.yields[0]), &mut exit, current);
+        }
+        let yields: Vec<Word> = self.arm(&repeat.body, &vars);
+        let nexts: Vec<Word> = self.merge(&forms, &self.masks.clone(), &yields, current);
+        let left: Value = match self.prim(Prim::Sub, INDEX.ty, &[hi, index]) {
+            // A window that slides with the lanes ends for all of them at once.
+            Value::Linear { first, stride: Word::Const(0) } => Value::Uniform(first),
+            left => left,
+        };
+        let distance: Word = self.b.advance(distance, repeat.step);
+        let more: Value = self.prim(Prim::Gt, Scalar::U64, &[left, Value::Uniform(int(repeat.step))]);
+        let again: Cc = if let Some(more) = more.uniform() {
+            self.b.test(more)
+        } else {
+            self.masks = self.within(&more);
+            self.b.any(self.lanes, &self.masks)
+        };
+        self.b.repeat_if(again, &[&nexts[..], &self.masks, &[distance]].concat());
+        self.masks = outer;
+        self.meet(exit, &nexts)
+    }
+
+    /// Keeps the lanes in which `cond` holds, and leaves with `values` if there are none.
+    fn narrow(&mut self, cond: &Value, exit: &mut Label, values: &[Word]) {
+        if let Some(cond) = cond.uniform() {
+            return self.b.jump_unless(cond, exit, values);
+        }
+        self.masks = self.within(cond);
+        self.leave_if_idle(exit, values);
+    }
+}

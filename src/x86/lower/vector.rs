@@ -1,0 +1,160 @@
+//! A loop whose iterations run side by side.
+//!
+//! The main loop takes `unroll` whole vectors of iterations at a time, each with accumulators of its own. A second
+//! loop takes the rest, one vector at a time and under a mask. Then the lanes of each accumulator are combined.
+
+use super::Lowerer;
+use super::control::{column, is_innermost};
+use super::shapes::Plan;
+use super::value::Value;
+use crate::ir::{Const, Prim, Scalar};
+use crate::schedule::loops::{Carried, Loop, Var};
+use crate::x86::machine::Cc;
+use crate::x86::select::{FLAG, Form, INDEX, TRUE, Word, int};
+
+const COUNT: Form = Form::scalar(Scalar::U64);
+
+fn operator(carried: &Carried) -> Prim {
+    carried.reduction.expect("a planned loop carries only reductions")
+}
+
+/// What leaves every value as it is, if `prim` does not give `x` for `x` and `x`.
+fn neutral(prim: Prim, ty: Scalar) -> Option<Word> {
+    match prim {
+        Prim::Add if ty.is_float() => Some(Word::Const(Const::float(ty, -0.0).bits)),
+        Prim::Add | Prim::Mul | Prim::Xor => prim.identity(ty).map(|identity| Word::Const(identity.bits)),
+        _ => None,
+    }
+}
+
+impl Lowerer<'_> {
+    /// Gives the loop's results.
+    pub(super) fn vector_loop(&mut self, repeat: &Loop, plan: Plan) -> Vec<Word> {
+        let (forms, inits): (Vec<Form>, Vec<Word>) =
+            self.scalars(&column(repeat, |carried| carried.init)).into_iter().unzip();
+        let unknown = |&stride: &Var| is_innermost(repeat) && matches!(self.scalar(stride), Word::Reg(_));
+        let strides: Vec<Var> = plan.strides.iter().copied().filter(unknown).collect();
+        let enters: Word = self.b.prim(Prim::Lt, INDEX, &[self.scalar(repeat.lo), self.scalar(repeat.hi)]);
+        self.lanes = self.b.isa.vector_bytes() as u8 / plan.widest;
+        let widest: u8 = self.plan.insert(plan).widest;
+        let results: Vec<Word> = self.when(enters, &forms, &inits, |this, _| {
+            if strides.is_empty() {
+                return this.version(repeat, widest, &[]);
+            }
+            let adjacent: Word = this.scalars(&strides).into_iter().fold(TRUE, |all, (form, stride)| {
+                let one: Word = this.b.prim(Prim::Eq, form, &[stride, int(1)]);
+                this.b.prim(Prim::And, FLAG, &[all, one])
+            });
+            let general = |this: &mut Self| this.version(repeat, widest, &[]);
+            this.fork(adjacent, forms.clone(), |this| this.version(repeat, widest, &strides), general)
+        });
+        (self.plan, self.lanes) = (None, 1);
+        results
+    }
+
+    /// The loop for at least one iteration, with the variables `ones` taken to be 1.
+    fn version(&mut self, repeat: &Loop, widest: u8, ones: &[Var]) -> Vec<Word> {
+        let (lo, count): (Word, Word) = (self.scalar(repeat.lo), self.trips(repeat));
+        let actual: Vec<Word> = ones.iter().map(|&var| self.scalar(var)).collect();
+        self.bind(ones, &vec![int(1); ones.len()]);
+        self.b.enter_region(widest);
+        let copies: usize =
+            repeat.vector.map_or(1, |vector| usize::from(vector.unroll).clamp(1, 8).next_power_of_two());
+        let group: i64 = copies as i64 * i64::from(self.lanes);
+        let forms: Vec<Form> = self.forms(&column(repeat, |carried| carried.var));
+        let starts: Vec<Word> = repeat.carried.iter().map(|carried| self.start(carried)).collect();
+
+        let whole: Word = self.b.prim(Prim::And, COUNT, &[count, int(-group)]);
+        let distance: Word = self.b.prim(Prim::Mul, INDEX, &[whole, int(repeat.step)]);
+        let middle: Word = self.b.prim(Prim::Add, INDEX, &[lo, distance]);
+        let any: Word = self.b.prim(Prim::Ne, COUNT, &[whole, int(0)]);
+        let sums: Vec<Word> =
+            self.when(any, &forms, &starts, |this, _| this.main_loop(repeat, copies, [lo, middle], &starts));
+
+        let left: Word = self.b.prim(Prim::And, COUNT, &[count, int(group - 1)]);
+        let any: Word = self.b.prim(Prim::Ne, COUNT, &[left, int(0)]);
+        let sums: Vec<Word> = self.when(any, &forms, &sums, |this, _| this.tail(repeat, copies, [middle, left], &sums));
+
+        let results: Vec<Word> =
+            repeat.carried.iter().zip(sums).map(|(carried, sum)| self.result(carried, sum)).collect();
+        self.b.leave_region();
+        self.bind(ones, &actual);
+        results
+    }
+
+    /// The number of iterations, if there are any.
+    fn trips(&mut self, repeat: &Loop) -> Word {
+        let span: Word = self.b.prim(Prim::Sub, COUNT, &[self.scalar(repeat.hi), self.scalar(repeat.lo)]);
+        if repeat.step == 1 {
+            return span;
+        }
+        let steps = [(Prim::Sub, 1), (Prim::Div, repeat.step), (Prim::Add, 1)];
+        steps.into_iter().fold(span, |count, (prim, with)| self.b.prim(prim, COUNT, &[count, int(with)]))
+    }
+
+    /// What each lane of an accumulator starts with.
+    fn start(&mut self, carried: &Carried) -> Word {
+        let ty: Scalar = self.ty(carried.var);
+        neutral(operator(carried), ty).unwrap_or_else(|| self.b.splat(self.packed(ty), self.scalar(carried.init)))
+    }
+
+    fn result(&mut self, carried: &Carried, accumulator: Word) -> Word {
+        let (prim, ty): (Prim, Scalar) = (operator(carried), self.ty(carried.var));
+        let combined: Word = self.b.reduce(prim, self.packed(ty), accumulator);
+        neutral(prim, ty)
+            .map_or(combined, |_| self.b.prim(prim, Form::scalar(ty), &[combined, self.scalar(carried.init)]))
+    }
+
+    /// The body for the iterations from `index` on. Gives the new accumulators.
+    fn iterations(&mut self, repeat: &Loop, index: Word, accumulators: &[Word]) -> Vec<Word> {
+        let vars: Vec<Var> = column(repeat, |carried| carried.var);
+        self.values[repeat.index.0 as usize] = Value::Linear { first: index, stride: int(repeat.step) };
+        self.bind(&vars, accumulators);
+        self.block(&repeat.body);
+        let yields: Vec<Word> = self.words(&vars, &repeat.body.yields);
+        self.merge(&self.forms(&vars), &self.masks.clone(), &yields, accumulators)
+    }
+
+    /// Gives one accumulator for each reduction.
+    fn main_loop(&mut self, repeat: &Loop, copies: usize, [lo, end]: [Word; 2], starts: &[Word]) -> Vec<Word> {
+        self.masks = vec![TRUE; copies];
+        let forms: Vec<Form> = [vec![INDEX], self.forms(&column(repeat, |carried| carried.var))].concat();
+        let inits: Vec<Word> = [lo].into_iter().chain(starts.iter().flat_map(|&start| vec![start; copies])).collect();
+        let carried: Vec<Word> = self.enter_loop(repeat, forms, &inits, true);
+        let sums: Vec<Word> = self.iterations(repeat, carried[0], &carried[1..]);
+        let index: Word = self.b.advance(carried[0], repeat.step.wrapping_mul(copies as i64 * i64::from(self.lanes)));
+        let more: Cc = self.b.test_that(Prim::Ne, INDEX, index, end);
+        self.b.repeat_if(more, &[&[index], &sums[..]].concat());
+        self.masks = vec![TRUE];
+        repeat.carried.iter().zip(sums.chunks(copies)).map(|(carried, sums)| self.combined(carried, sums)).collect()
+    }
+
+    fn combined(&mut self, carried: &Carried, sums: &[Word]) -> Word {
+        if let [only] = *sums {
+            return only;
+        }
+        let halves: Vec<Word> = sums.chunks(sums.len() / 2).map(|half| self.combined(carried, half)).collect();
+        self.b.prim(operator(carried), self.packed(self.ty(carried.var)), &halves)
+    }
+
+    /// The last `left` iterations, which are fewer than the main loop takes at once.
+    fn tail(&mut self, repeat: &Loop, copies: usize, [from, left]: [Word; 2], sums: &[Word]) -> Vec<Word> {
+        let lanes: i64 = self.lanes.into();
+        let masked = |this: &mut Self, index: Word, left: Word, sums: &[Word]| {
+            this.masks = vec![this.b.first_lanes(this.lanes, left)];
+            let sums: Vec<Word> = this.iterations(repeat, index, sums);
+            this.masks = vec![TRUE];
+            sums
+        };
+        if copies == 1 || matches!(left, Word::Const(left) if left <= lanes as u64) {
+            return masked(self, from, left, sums);
+        }
+        let forms: Vec<Form> = [vec![INDEX; 2], self.forms(&column(repeat, |carried| carried.var))].concat();
+        let carried: Vec<Word> = self.enter_loop(repeat, forms, &[&[from, left], sums].concat(), false);
+        let sums: Vec<Word> = masked(self, carried[0], carried[1], &carried[2..]);
+        let index: Word = self.b.advance(carried[0], repeat.step.wrapping_mul(lanes));
+        let left: Word = self.b.count_down(carried[1], lanes);
+        self.b.repeat_if(Cc::Above, &[&[index, left], &sums[..]].concat());
+        sums
+    }
+}
