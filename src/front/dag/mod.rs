@@ -5,6 +5,7 @@
 
 mod lower;
 mod parse;
+mod print;
 mod resolve;
 mod scope;
 #[cfg(test)]
@@ -12,6 +13,8 @@ mod tests;
 
 use crate::ir::{Prim, Program};
 use crate::source::{Result, Source};
+
+pub(crate) use print::print;
 
 /// The name of the input and of the output that hold the cells.
 pub(crate) const MEMORY: &str = "memory";
