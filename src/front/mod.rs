@@ -2,6 +2,8 @@
 
 pub(crate) mod dag;
 mod fpcore;
+#[cfg(test)]
+mod tests;
 
 use std::path::Path;
 

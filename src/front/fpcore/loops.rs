@@ -25,8 +25,8 @@ pub(super) struct Counter<'a> {
     pub index: Id,
 }
 
-/// One iteration: from the carried values, whether to go on and the next values.
-type Step<'s, L> = &'s mut dyn FnMut(&mut L, Vec<Value>) -> Lowered<(Option<Id>, Vec<Value>)>;
+/// One iteration, as a function of the carried values.
+type Step<'s, L, T> = &'s mut dyn FnMut(&mut L, Vec<Value>) -> Lowered<T>;
 
 /// What holds of a carried value in every iteration.
 #[derive(Clone, PartialEq)]
@@ -109,7 +109,7 @@ impl<'a> Lowering<'a, '_> {
         &mut self,
         counters: &[Counter],
         initial: Vec<Value>,
-        step: &mut dyn FnMut(&mut Self, Vec<Value>) -> Lowered<Vec<Value>>,
+        step: Step<Self, Vec<Value>>,
     ) -> Lowered<Vec<Value>> {
         match counters {
             [] => self.scoped(|this| step(this, initial)),
@@ -119,8 +119,13 @@ impl<'a> Lowering<'a, '_> {
         }
     }
 
-    /// The values after a loop over `index`.
-    fn carry(&mut self, index: Id, initial: Vec<Value>, step: Step<Self>) -> Lowered<Vec<Value>> {
+    /// The values after a loop over `index`. `step` gives the test for going on, if there is one, and the next values.
+    fn carry(
+        &mut self,
+        index: Id,
+        initial: Vec<Value>,
+        step: Step<Self, (Option<Id>, Vec<Value>)>,
+    ) -> Lowered<Vec<Value>> {
         let mut slots: Vec<Slot> = initial.iter().map(|&value| self.slot(value)).collect();
         loop {
             let types: Vec<Type> = slots.iter().map(|slot| slot.ty).collect();

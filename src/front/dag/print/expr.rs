@@ -117,7 +117,7 @@ impl Exprs {
         self.direct(operands).iter().filter(|generator| generators.contains(generator)).eq(generators)
     }
 
-    /// `value`, in a form that reaches `generators` directly and in that order. Any power of zero is exactly 1.
+    /// `value`, in a form that reaches `generators` directly and in that order. `Pow(x,0)` is exactly 1.
     pub fn mentioning(&mut self, value: Ref, generators: &[Ref]) -> Ref {
         let mut value: Ref = value;
         for (at, &generator) in generators.iter().enumerate().rev() {

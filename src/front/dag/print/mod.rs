@@ -14,7 +14,7 @@ mod write;
 use rustc_hash::FxHashSet;
 
 use super::{MEMORY, continues_name, starts_name};
-use crate::ir::{Function, Program, Scalar, Type};
+use crate::ir::{Function, Id, Program, Scalar, Type};
 use crate::source::{Error, Result};
 use roots::Root;
 use translate::Translator;
@@ -26,8 +26,8 @@ use translate::Translator;
 pub(crate) fn print(program: &Program) -> Result<String> {
     let function: &Function = program.entry();
     check_inputs(function)?;
-    let memory: Option<_> = function.outputs.iter().find(|output| output.name == MEMORY).map(|output| output.term);
-    let states: Vec<_> = roots::states(function, memory);
+    let memory: Option<Id> = function.outputs.iter().find(|output| output.name == MEMORY).map(|output| output.term);
+    let states: Vec<Option<Id>> = roots::states(function, memory);
     let mut translator: Translator = Translator::new(function, &states);
     let roots: Vec<Root> = roots::roots(&mut translator, &states)?;
     Ok(write::write(function, &translator.exprs, &order::order(&translator.exprs, &roots)?))
