@@ -3,17 +3,71 @@
 //! Instructions are numbered in block order. A jump or a branch counts as one; `End::Stop` does not.
 
 use regalloc2::checker::Checker;
-use regalloc2::{self as ra, InstRange, MachineEnv, Operand, PReg, PRegSet, RegClass, RegallocOptions, VReg};
+use regalloc2::{
+    self as ra, Edit, InstRange, MachineEnv, Operand, PReg, PRegSet, ProgPoint, RegClass, RegallocOptions, VReg,
+};
 
 use super::Isa;
-use super::machine::{Arg, CALLEE_SAVED, End, Function, GENERAL, Inst, MASK, VECTOR};
+use super::isolate::{innermost_loops, isolate};
+use super::machine::{Arg, CALLEE_SAVED, End, Function, GENERAL, Inst, MASK, Placement, VECTOR};
 use crate::source::{Error, Result};
 
 /// A spill slot is a word. In a function with vector loops, a vector register takes as many as it is wide.
 pub(super) const SLOT_BYTES: usize = 8;
 
-pub(super) fn allocate(function: &Function, isa: Isa) -> Result<ra::Output> {
-    let (view, registers): (View<'_>, MachineEnv) = (View::new(function, isa), registers(isa));
+/// A function with a place for each operand, and the moves between those places.
+pub(super) struct Allocated {
+    pub function: Function,
+    pub output: ra::Output,
+    /// The number of each block's first instruction, and of the one past the last block.
+    pub starts: Vec<usize>,
+}
+
+impl Allocated {
+    /// The moves that the allocator put in a block.
+    pub fn edits(&self, block: usize) -> &[(ProgPoint, Edit)] {
+        let before = |inst: usize| self.output.edits.partition_point(|(point, _)| point.inst().index() < inst);
+        &self.output.edits[before(self.starts[block])..before(self.starts[block + 1])]
+    }
+
+    /// The class of each move in an innermost loop that better allocation could have spared it. Those are spills and
+    /// reloads, other than of what a call must overwrite, and any move on the back edge.
+    fn waste(&self) -> Vec<RegClass> {
+        let mut classes: Vec<RegClass> = Vec::new();
+        for blocks in innermost_loops(&self.function) {
+            let calls: bool = self.function.blocks[blocks.clone()]
+                .iter()
+                .flat_map(|block| &block.insts)
+                .any(|inst| inst.op.is_call());
+            for number in blocks.clone().filter(|&number| self.function.blocks[number].placement != Placement::Aside) {
+                let wasted = |(_, Edit::Move { from, to }): &(ProgPoint, Edit)| {
+                    let class: RegClass = from.as_reg().or(to.as_reg())?.class();
+                    let needless: bool = from.is_stack() || to.is_stack() || number == *blocks.end();
+                    (needless && (class == GENERAL || !calls)).then_some(class)
+                };
+                classes.extend(self.edits(number).iter().filter_map(wasted));
+            }
+        }
+        classes
+    }
+}
+
+/// Allocates, and tries again with the innermost loops isolated if that left needless moves in them.
+pub(super) fn allocate(function: Function, isa: Isa) -> Result<Allocated> {
+    let first: Allocated = attempt(function, isa)?;
+    let waste: Vec<RegClass> = first.waste();
+    if waste.is_empty() {
+        return Ok(first);
+    }
+    let mut isolated: Function = first.function.clone();
+    let classes: Vec<RegClass> = [GENERAL, VECTOR, MASK].into_iter().filter(|class| waste.contains(class)).collect();
+    isolate(&mut isolated, &classes);
+    let second: Allocated = attempt(isolated, isa)?;
+    Ok(if second.waste().len() < waste.len() { second } else { first })
+}
+
+fn attempt(function: Function, isa: Isa) -> Result<Allocated> {
+    let (view, registers): (View<'_>, MachineEnv) = (View::new(&function, isa), registers(isa));
     let options: RegallocOptions = RegallocOptions { validate_ssa: cfg!(debug_assertions), ..Default::default() };
     let failed = |cause: &dyn std::fmt::Debug| Error::internal(format!("register allocation failed: {cause:?}"));
     let output: ra::Output = ra::run(&view, &registers, &options).map_err(|cause| failed(&cause))?;
@@ -23,7 +77,9 @@ pub(super) fn allocate(function: &Function, isa: Isa) -> Result<ra::Output> {
         checker.prepare(&output);
         checker.run().map_err(|cause| failed(&cause))?;
     }
-    Ok(output)
+    let mut starts: Vec<usize> = vec![0];
+    function.blocks.iter().for_each(|block| starts.push(starts[starts.len() - 1] + block.length()));
+    Ok(Allocated { function, output, starts })
 }
 
 fn set(class: RegClass, numbers: impl IntoIterator<Item = usize>) -> PRegSet {

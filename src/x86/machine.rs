@@ -89,20 +89,24 @@ pub(super) enum Arg {
 }
 
 impl Arg {
-    pub fn reads(self) -> impl Iterator<Item = VReg> {
-        let pair: [Option<VReg>; 2] = match self {
-            Arg::Tied(reg)
-            | Arg::Use(reg)
-            | Arg::Any(reg)
-            | Arg::Mask { reg, .. }
-            | Arg::Late(reg)
-            | Arg::In(reg, _) => [Some(reg.vreg), None],
-            Arg::Mem(Mem { base, index, .. }) => {
-                [if let Base::Reg(base) = base { Some(base) } else { None }, index.map(|index| index.vreg)]
-            }
+    pub fn reads(mut self) -> impl Iterator<Item = VReg> {
+        self.sources().map(|source| source.copied()).into_iter().flatten()
+    }
+
+    fn reads_mut(&mut self) -> impl Iterator<Item = &mut VReg> {
+        self.sources().into_iter().flatten()
+    }
+
+    fn sources(&mut self) -> [Option<&mut VReg>; 2] {
+        match self {
+            Arg::Tied(reg) | Arg::Use(reg) | Arg::Any(reg) | Arg::Late(reg) => [Some(&mut reg.vreg), None],
+            Arg::Mask { reg, .. } | Arg::In(reg, _) => [Some(&mut reg.vreg), None],
+            Arg::Mem(Mem { base, index, .. }) => [
+                if let Base::Reg(base) = base { Some(base) } else { None },
+                index.as_mut().map(|index| &mut index.vreg),
+            ],
             Arg::Def | Arg::Imm(_) | Arg::Early(_) | Arg::Out(..) => [None, None],
-        };
-        pair.into_iter().flatten()
+        }
     }
 }
 
@@ -162,6 +166,8 @@ pub(super) enum Op {
     Gather(Mnemonic),
     /// The operands are the values, the places, a scratch mask and the mask.
     Scatter(Mnemonic),
+    /// Copies a whole register.
+    Copy,
     /// Defines the parameters.
     Enter,
     /// Calls an import, which takes whole vectors if `packed`.
@@ -226,6 +232,29 @@ pub(super) struct Block {
     /// Whether whole vectors may be live in it, so that moves and spills must take whole registers.
     pub wide: bool,
     pub placement: Placement,
+}
+
+impl Block {
+    /// The registers that it defines.
+    pub fn defs(&self) -> impl Iterator<Item = VReg> {
+        let written = |arg: &Arg| if let Arg::Early(reg) | Arg::Out(reg, _) = *arg { Some(reg) } else { None };
+        let results = self.insts.iter().flat_map(move |inst| inst.args.iter().filter_map(written).chain(inst.def));
+        self.params.iter().copied().chain(results.map(|reg| reg.vreg))
+    }
+
+    /// Replaces each register that it reads.
+    pub fn rename(&mut self, mut new: impl FnMut(VReg) -> VReg) {
+        let args = self.insts.iter_mut().flat_map(|inst| &mut inst.args);
+        args.flat_map(Arg::reads_mut).for_each(|vreg| *vreg = new(*vreg));
+        if let End::Jump(_, args) = &mut self.end {
+            args.iter_mut().for_each(|vreg| *vreg = new(*vreg));
+        }
+    }
+
+    /// How many instructions the allocator counts in it. A jump or a branch is one.
+    pub fn length(&self) -> usize {
+        self.insts.len() + usize::from(!matches!(self.end, End::Stop))
+    }
 }
 
 #[derive(Clone, Debug, Default)]

@@ -7,6 +7,7 @@ mod allocate;
 mod code;
 mod encode;
 mod isa;
+mod isolate;
 mod libmvec;
 mod listing;
 mod lower;
@@ -19,6 +20,7 @@ mod tidy;
 pub(crate) use code::{Code, Import, context};
 pub use isa::Isa;
 
+use self::allocate::Allocated;
 use self::encode::{Assembler, Label};
 use self::lower::Role;
 use self::machine::Function;
@@ -35,15 +37,15 @@ pub(crate) fn compile(loops: &LoopProgram, isa: Isa) -> Result<Code> {
     while let Some((position, role)) = next {
         let mut function: Function = lower::procedure(&loops.procedures[position], role, &mut unit);
         tidy::tidy(&mut function);
-        let allocation: regalloc2::Output = allocate::allocate(&function, isa)?;
+        let allocated: Allocated = allocate::allocate(function, isa)?;
         let name: &str = &loops.procedures[position].name;
         if role == Role::Entry {
             assembler.symbol(name.to_owned());
-            unit.code.entry_stack = encode::function(&function, &allocation, &labels, &mut assembler)?;
+            unit.code.entry_stack = encode::function(&allocated, &labels, &mut assembler)?;
         } else {
             assembler.symbol(format!("{name}.{position}"));
             assembler.bind(labels[position]);
-            let stack: usize = encode::function(&function, &allocation, &labels, &mut assembler)?;
+            let stack: usize = encode::function(&allocated, &labels, &mut assembler)?;
             unit.code.call_stack = unit.code.call_stack.max(stack);
         }
         next = unit.next_callee().map(|position| (position, Role::Callee));

@@ -110,16 +110,26 @@ impl Form {
         Some(Form { code, evex, slots: slots.collect::<Option<_>>()? })
     }
 
-    /// The shortest encoding that takes these operands, and a write mask if `masked`.
-    pub fn find(mnemonic: Mnemonic, operands: &[Operand], masked: bool) -> Option<&'static Form> {
-        static FORMS: OnceLock<Vec<OnceLock<Vec<Form>>>> = OnceLock::new();
-        let all = FORMS.get_or_init(|| Mnemonic::values().map(|_| OnceLock::new()).collect());
-        let forms: &[Form] = all[mnemonic as usize].get_or_init(|| {
-            let codes = Code::values().filter(|code| code.mnemonic() == mnemonic);
-            let mut forms: Vec<Form> = codes.filter_map(Form::parse).collect();
+    /// The encodings of a mnemonic, shortest first.
+    fn all(mnemonic: Mnemonic) -> &'static [Form] {
+        type Entry = (SmallVec<[Code; 8]>, OnceLock<Vec<Form>>);
+        static TABLE: OnceLock<Vec<Entry>> = OnceLock::new();
+        let table: &[Entry] = TABLE.get_or_init(|| {
+            let mut table: Vec<Entry> = Mnemonic::values().map(|_| Entry::default()).collect();
+            Code::values().for_each(|code| table[code.mnemonic() as usize].0.push(code));
+            table
+        });
+        let (codes, forms) = &table[mnemonic as usize];
+        forms.get_or_init(|| {
+            let mut forms: Vec<Form> = codes.iter().copied().filter_map(Form::parse).collect();
             forms.sort_by_key(|form| (form.evex, form.slots.last().and_then(|slot| slot.immediate_bits)));
             forms
-        });
+        })
+    }
+
+    /// The shortest encoding that takes these operands, and a write mask if `masked`.
+    pub fn find(mnemonic: Mnemonic, operands: &[Operand], masked: bool) -> Option<&'static Form> {
+        let forms: &[Form] = Form::all(mnemonic);
         let evex: bool = masked || operands.iter().any(Operand::needs_evex);
         forms.iter().find(|form| {
             (form.evex || !evex)

@@ -100,9 +100,10 @@ impl Writer<'_> {
         self.out.put(mnemonic, &[self.operand(to, bytes), self.operand(from, bytes)]);
     }
 
-    pub(super) fn inst(&mut self, inst: &Inst, allocations: &[Allocation]) {
+    pub(super) fn inst(&mut self, inst: &Inst, allocations: &[Allocation], wide: bool) {
         let Named { operands, mask } = self.named(inst, allocations);
         match inst.op {
+            Op::Flags(Cmp) if matches!(operands[..], [Reg(_), Imm(0)]) => self.out.put(Test, &[operands[0]; 2]),
             Op::Pure(mnemonic) | Op::Flags(mnemonic) | Op::Conditional(mnemonic) | Op::Effect(mnemonic) => {
                 if cfg!(debug_assertions) {
                     self.ensure_memory_form(mnemonic, inst, &operands, mask.is_some());
@@ -112,7 +113,8 @@ impl Writer<'_> {
             Op::Commutes(_) | Op::Fused(_) => unreachable!("`tidy` has chosen the operands"),
             Op::Divide { signed } => self.divide(signed, operands[0]),
             Op::Gather(mnemonic) | Op::Scatter(mnemonic) => self.indexed(mnemonic, inst.op, &operands),
-            Op::Enter => {}
+            Op::Copy if allocations[0] != allocations[1] => self.copy(allocations[1], allocations[0], wide),
+            Op::Copy | Op::Enter => {}
             Op::CallImport { import, packed } => {
                 if self.frame.wide && !packed {
                     self.out.put(Vzeroupper, &[]);

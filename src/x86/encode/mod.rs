@@ -8,33 +8,25 @@ mod forms;
 mod frame;
 mod inst;
 
-use regalloc2::{Allocation, Edit, Output, ProgPoint};
+use regalloc2::{Allocation, Edit, ProgPoint};
 
 pub(super) use self::assembler::{Assembler, Label};
 use self::frame::Frame;
+use super::allocate::Allocated;
 use super::machine::{Block, End, Function, Placement};
 use crate::source::Result;
 
 /// Encodes `function`, and gives the most stack that it takes. `procedures` has the label of each procedure.
-pub(super) fn function(
-    function: &Function,
-    allocation: &Output,
-    procedures: &[Label],
-    out: &mut Assembler,
-) -> Result<usize> {
-    let mut starts: Vec<usize> = vec![0];
-    for block in &function.blocks {
-        starts.push(starts[starts.len() - 1] + block.insts.len() + usize::from(!matches!(block.end, End::Stop)));
-    }
+pub(super) fn function(allocated: &Allocated, procedures: &[Label], out: &mut Assembler) -> Result<usize> {
+    let function: &Function = &allocated.function;
     let mut writer: Writer<'_> = Writer {
         function,
-        allocation,
+        allocated,
         procedures,
-        frame: Frame::new(function, allocation)?,
+        frame: Frame::new(function, &allocated.output)?,
         labels: function.blocks.iter().map(|_| out.label()).collect(),
         exit: out.label(),
         out,
-        starts,
         stubs: Vec::new(),
     };
     writer.frame.enter(function, writer.out);
@@ -59,26 +51,17 @@ struct Stub {
 
 struct Writer<'a> {
     function: &'a Function,
-    allocation: &'a Output,
+    allocated: &'a Allocated,
     procedures: &'a [Label],
     out: &'a mut Assembler,
     frame: Frame,
-    /// The number of each block's first instruction, and of the one past the last block.
-    starts: Vec<usize>,
     labels: Vec<Label>,
     /// Returns the status in `eax`.
     exit: Label,
     stubs: Vec<Stub>,
 }
 
-impl<'a> Writer<'a> {
-    /// The moves that the allocator put in a block.
-    fn edits(&self, block: usize) -> &'a [(ProgPoint, Edit)] {
-        let edits: &[(ProgPoint, Edit)] = &self.allocation.edits;
-        let before = |inst: usize| edits.partition_point(|(point, _)| point.inst().index() < inst);
-        &edits[before(self.starts[block])..before(self.starts[block + 1])]
-    }
-
+impl Writer<'_> {
     /// For each block, the first one with something to do that a jump to it reaches.
     fn landings(&self) -> Vec<usize> {
         let blocks: &[Block] = &self.function.blocks;
@@ -87,7 +70,7 @@ impl<'a> Writer<'a> {
             // The head of a loop stays, so a back edge needs no second look.
             if let (End::Jump(target, _), false) = (&block.end, matches!(block.placement, Placement::Aligned(_)))
                 && block.insts.is_empty()
-                && self.edits(number).is_empty()
+                && self.allocated.edits(number).is_empty()
             {
                 landings[number] = landings[*target];
             }
@@ -101,12 +84,12 @@ impl<'a> Writer<'a> {
             self.out.align(multiple.into());
         }
         self.out.bind(self.labels[number]);
-        let mut edits = self.edits(number).iter().peekable();
-        for (at, inst) in (self.starts[number]..).map(regalloc2::Inst::new).zip(&block.insts) {
+        let mut edits = self.allocated.edits(number).iter().peekable();
+        for (at, inst) in (self.allocated.starts[number]..).map(regalloc2::Inst::new).zip(&block.insts) {
             while let Some((_, Edit::Move { from, to })) = edits.next_if(|(point, _)| *point <= ProgPoint::before(at)) {
                 self.copy(*from, *to, block.wide);
             }
-            self.inst(inst, self.allocation.inst_allocs(at));
+            self.inst(inst, self.allocated.output.inst_allocs(at), block.wide);
         }
         edits.for_each(|(_, Edit::Move { from, to })| self.copy(*from, *to, block.wide));
     }

@@ -113,7 +113,31 @@ fn streaming_loops_hold_nothing_but_their_work() {
 }
 
 #[test]
-fn register_tiles() {
+fn register_tiles_stay_in_registers() {
+    assert_tight(&tiles(6, 4), Isa::Avx512, 24, 4 + 6 + 5);
+    assert_tight(&tiles(6, 2), Isa::Avx2, 12, 2 + 6 + 5);
     let matrix = vector(F64, (0..42 * 42).map(|k| Const::f64(f64::from(k).sin())));
     assert!(agree("tiles", &tiles(6, 4), &[vec![Tensor::scalar(42i64), matrix.clone(), matrix]])[0].is_ok());
+}
+
+#[test]
+fn a_long_program_with_thousands_of_live_values() {
+    let (mut b, mut rng) = (Builder::new(), fastrand::Rng::with_seed(1));
+    let mut values = vec![b.param(F64), b.param(F64)];
+    for step in 0..20_000 {
+        let operands = [values[values.len() - 1], values[rng.usize(..values.len())]];
+        let next = match step % 50 {
+            0 => b.prim(Prim::Sin, &operands[..1]),
+            1 => {
+                let less = b.prim(Prim::Lt, &operands);
+                let [then, otherwise] = operands.map(|operand| b.block(|b| vec![b.prim(Prim::Neg, &[operand])]));
+                b.branch(less, then, otherwise)[0]
+            }
+            _ => b.prim([Prim::Add, Prim::Sub][step % 2], &operands),
+        };
+        values.push(next);
+    }
+    b.give(values[values.len() - 1]);
+    let outcomes = agree("a long program", &b.finish(), &[vec![Tensor::scalar(0.3), Tensor::scalar(0.7)]]);
+    assert!(outcomes[0].as_ref().unwrap()[0].get(0).as_f64().is_finite());
 }

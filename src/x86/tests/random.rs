@@ -152,8 +152,8 @@ impl Generator {
             }
             29..33 if nests => self.sequential_loop(b),
             33..45 if self.depth < 2 && self.own.is_none() => self.vector_loop(b),
-            45 if self.rng.u8(..4) == 0 => {
-                let parts = [(); 3].map(|()| self.condition(b));
+            45 if self.rng.bool() => {
+                let parts = [(); 2].map(|()| self.condition(b));
                 let holds = parts.into_iter().reduce(|all, part| b.prim(Prim::Or, &[all, part])).unwrap();
                 let shown = [(); 3].map(|()| self.one_of(&self.values.clone()));
                 self.open_failure |= self.own.is_some();
