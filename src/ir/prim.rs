@@ -1,6 +1,6 @@
 //! The scalar operators: one row each for name and type, and their exact meaning.
 
-use super::{Const, Scalar};
+use super::{Const, Math, Scalar, Type};
 
 /// The operand types that an operator takes. All its operands have one type.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -184,6 +184,11 @@ impl Prim {
     pub fn commutes(self) -> bool {
         use Prim::{Add, And, Eq, Max, Min, Mul, Ne, Or, Xor};
         matches!(self, Add | Mul | Min | Max | And | Or | Xor | Eq | Ne)
+    }
+
+    /// Whether a `reduce` by this operator may take its values in any order.
+    pub fn reorders(self, ty: Type, math: Math) -> bool {
+        math > Math::Exact || matches!(self, Prim::Min | Prim::Max) || !ty.elem().is_some_and(Scalar::is_float)
     }
 
     /// The value of an empty `reduce`, for the operators that can reduce.

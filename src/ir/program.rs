@@ -126,6 +126,19 @@ impl Function {
         self.dag.add(Op::Shaped, &args)
     }
 
+    /// Everything but the terms.
+    pub fn signature(&self) -> Function {
+        let (name, params, outputs) = (self.name.clone(), self.params.clone(), self.outputs.clone());
+        Function {
+            name,
+            params,
+            outputs,
+            dag: Dag::default(),
+            tables: self.tables.clone(),
+            precondition: self.precondition.clone(),
+        }
+    }
+
     pub fn roots(&self) -> impl Iterator<Item = Id> {
         self.outputs.iter().map(|output| output.term)
     }

@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 use std::hash::{Hash, Hasher};
 
-use super::{Const, Function, Param, Scalar, Type};
+use super::{Const, Function, Math, Param, Scalar, Type};
 
 /// A routine that a rule file declares. Its name is its identity.
 #[derive(Debug)]
@@ -19,6 +19,8 @@ pub(crate) struct Routine {
     pub accumulates: Option<usize>,
     /// Scalar operands that must not be zero, because the C function gives zero a meaning of its own.
     pub nonzero: Vec<usize>,
+    /// The strictest mode in which the C function may stand for its meaning.
+    pub math: Math,
     /// What the C function is passed, in order.
     pub arguments: Vec<Argument>,
 }

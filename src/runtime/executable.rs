@@ -54,6 +54,14 @@ impl Executable {
         Ok(Executable(Engine::Native(Box::new(Native::new(code, resolve)?))))
     }
 
+    /// Makes an interpreter give up after this many steps. Machine code has no such limit.
+    pub fn with_budget(mut self, steps: u64) -> Executable {
+        if let Engine::Interpreted(interpreter) = &mut self.0 {
+            interpreter.budget = steps;
+        }
+        self
+    }
+
     /// The outputs of the entry of `program`, and the work done if the engine counts it.
     pub fn run(&self, program: &Program, args: Vec<Tensor>) -> Result<(Vec<Tensor>, Option<Counts>)> {
         let mut prepared: Prepared<'_> = self.prepare(program, args);
@@ -106,6 +114,12 @@ impl Prepared<'_> {
         }
         self.finished = true;
         Ok(())
+    }
+
+    /// Gives the arguments that calls overwrite the values of `args` again, and says whether there are any.
+    pub fn restore(&mut self, args: &[Tensor]) -> bool {
+        let overwritten = self.program.entry().outputs.iter().filter_map(|output| output.into);
+        overwritten.inspect(|&at| self.args[at].bytes_mut().copy_from_slice(args[at].bytes())).count() > 0
     }
 
     /// A copy of the last call's outputs.

@@ -11,5 +11,6 @@ mod interpret;
 mod native;
 
 pub use blas::Blas;
-pub(crate) use executable::Executable;
+pub(crate) use blas::Library;
+pub(crate) use executable::{Executable, Prepared};
 pub use interpret::Counts;

@@ -1,3 +1,83 @@
-//! From a cover to a loop program: code motion, buffers, range checks and the vector axis.
+//! From covers to a loop program: code motion, buffers, range checks and the vector axis.
 
+mod clean;
+mod code;
+mod emit;
 pub(crate) mod loops;
+mod place;
+mod walk;
+
+use std::sync::Arc;
+
+use crate::cover::Cover;
+use crate::ir::{Function, Instance, Math, Tensor};
+use crate::source::Result;
+use loops::{LoopProgram, Procedure};
+use place::Placement;
+
+/// The loops that stand in for a routine's C function.
+pub(crate) struct Meaning {
+    pub instance: &'static Instance,
+    pub cover: Cover,
+}
+
+/// What holds for a whole program.
+struct Setting<'a> {
+    math: Math,
+    vectors: bool,
+    offers: &'a dyn Fn(&str) -> bool,
+    meanings: Vec<(&'static Instance, Unit<'a>)>,
+    tables: Vec<Arc<Tensor>>,
+}
+
+/// The covers of a program.
+pub(crate) struct Chosen<'a> {
+    pub functions: &'a [Function],
+    pub covers: &'a [Cover],
+    /// That of the entry's precondition.
+    pub precondition: Option<&'a Cover>,
+    pub meanings: &'a [Meaning],
+}
+
+/// A cover, where its steps go, and the position of its function's first table among the program's.
+struct Unit<'a> {
+    cover: &'a Cover,
+    placement: Placement,
+    first_table: u32,
+}
+
+/// Schedules each function by its cover. `offers` says which C functions can be called.
+pub(crate) fn schedule<'a>(
+    chosen: &Chosen<'a>,
+    math: Math,
+    vectors: bool,
+    offers: &dyn Fn(&str) -> bool,
+) -> Result<LoopProgram> {
+    let mut tables: Vec<Arc<Tensor>> = Vec::new();
+    let mut unit = |function: &Function, cover: &'a Cover| -> Result<Unit<'a>> {
+        let first_table: u32 = tables.len() as u32;
+        tables.extend(function.tables.iter().cloned());
+        Ok(Unit { cover, placement: place::place(cover)?, first_table })
+    };
+    let units: Vec<Unit> = chosen
+        .functions
+        .iter()
+        .zip(chosen.covers)
+        .map(|(function, cover)| unit(function, cover))
+        .collect::<Result<_>>()?;
+    let precondition = chosen.functions[0].precondition.as_deref().zip(chosen.precondition);
+    let mut precondition: Option<Unit> = precondition.map(|(function, cover)| unit(function, cover)).transpose()?;
+    let meanings =
+        chosen.meanings.iter().map(|meaning| Ok((meaning.instance, unit(&meaning.instance.meaning, &meaning.cover)?)));
+    let setting: Setting = Setting { math, vectors, offers, meanings: meanings.collect::<Result<_>>()?, tables };
+    let emit = |(function, unit): (&Function, &Unit)| {
+        let mut procedure: Procedure = emit::procedure(function, precondition.take().as_ref(), unit, &setting);
+        clean::clean(&mut procedure);
+        procedure
+    };
+    Ok(LoopProgram {
+        procedures: chosen.functions.iter().zip(&units).map(emit).collect(),
+        tables: setting.tables,
+        math,
+    })
+}

@@ -120,7 +120,7 @@ impl fmt::Display for Error {
 impl std::error::Error for Error {}
 
 /// The member of `known` that `word` is most likely a slip for. Letter case counts for nothing.
-pub(crate) fn near_miss<S: AsRef<str>>(word: &str, known: impl IntoIterator<Item = S>) -> Option<String> {
+fn near_miss<S: AsRef<str>>(word: &str, known: impl IntoIterator<Item = S>) -> Option<String> {
     let word: String = word.to_lowercase();
     let allowed: usize = word.chars().count().div_ceil(3).min(3);
     let distance = |other: &S| strsim::osa_distance(&word, &other.as_ref().to_lowercase());

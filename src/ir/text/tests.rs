@@ -99,6 +99,7 @@ fn routines_check_their_shapes() {
         instances: vec![Instance { symbol: "cblas_sdot".into(), meaning: meaning(DOT) }],
         result: vec![],
         accumulates: None,
+        math: crate::Math::Exact,
         nonzero: vec![],
         arguments: vec![],
     }));

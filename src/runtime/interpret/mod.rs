@@ -15,7 +15,7 @@ use super::executable::Resolve;
 use super::heap::Heap;
 use crate::ir::{Const, DEPTH_LIMIT, Fault, Prim, Program, Scalar, Site, Sites, Tensor, convert};
 use crate::schedule::loops::{Address, Expr, LoopProgram, POINTER, Procedure, Stmt, Var};
-use crate::source::{Error, Result};
+use crate::source::{Error, ErrorKind, Result};
 
 /// The work of one run, element by element, whatever the vector width or the unrolling.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -39,12 +39,14 @@ pub(super) struct Interpreter {
     loops: Arc<LoopProgram>,
     steps: Vec<Step>,
     starts: Vec<Start>,
+    /// The most steps of one run.
+    pub budget: u64,
 }
 
 impl Interpreter {
     pub fn new(loops: Arc<LoopProgram>, resolve: Resolve<'_>) -> Result<Interpreter> {
         let (steps, starts) = flatten::flatten(&loops, resolve)?;
-        Ok(Interpreter { loops, steps, starts })
+        Ok(Interpreter { loops, steps, starts, budget: u64::MAX })
     }
 
     /// How many words the entry takes and gives.
@@ -85,7 +87,7 @@ impl Interpreter {
             ops: vec![0; Prim::ALL.len()],
             counts: Counts::default(),
         };
-        machine.run()?;
+        machine.run(self.budget)?;
         results.copy_from_slice(&machine.passed);
         machine.finish()
     }
@@ -143,12 +145,15 @@ impl<'a> Machine<'a> {
         vars.zip(&self.passed).for_each(|(var, &bits)| self.values[self.base + var.0 as usize] = bits);
     }
 
-    fn run(&mut self) -> Result<()> {
+    fn run(&mut self, budget: u64) -> Result<()> {
         let mut at: usize = self.enter(0, 0, &[], Site::default())?;
-        while !self.frames.is_empty() {
+        for _ in 0..budget {
             at = self.step(at)?;
+            if self.frames.is_empty() {
+                return Ok(());
+            }
         }
-        Ok(())
+        Err(Error::new(ErrorKind::Budget, format!("it does not end within {budget} steps")))
     }
 
     /// Takes one step, and gives the position of the next.

@@ -1,0 +1,140 @@
+//! `saturate corpus`: optimizes, checks and times many programs.
+//!
+//! A batch of programs is compiled and checked on all cores. Then each is timed while nothing else runs.
+
+mod check;
+mod header;
+mod sample;
+mod timing;
+
+use std::path::{Path, PathBuf};
+
+use indicatif::{ProgressBar, ProgressStyle};
+use rayon::prelude::*;
+use serde_json::{Value, json};
+
+use super::flags::Tuning;
+use super::{Passed, note, print, print_json};
+use crate::front::{self, Entry};
+use crate::pipeline::{STACK_BYTES, declare_large_stack};
+use crate::report::{json, table};
+use crate::source::{Error, Result, Source};
+use check::{Checked, Checker, Row, Status};
+
+/// How many programs for each thread are held in memory at once.
+const BATCH: usize = 8;
+
+#[derive(clap::Args)]
+pub(super) struct Corpus {
+    /// Programs, and folders to search for them
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<PathBuf>,
+    /// Do not specialize on the extents of array arguments
+    #[arg(long)]
+    generic: bool,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    tuning: Tuning,
+}
+
+/// One program of one file.
+struct Job {
+    file: String,
+    program: Result<(Source, Entry)>,
+}
+
+impl Corpus {
+    pub fn execute(self) -> Result<Passed> {
+        let options = self.tuning.options()?;
+        let threads = rayon::ThreadPoolBuilder::new().num_threads(options.threads.unwrap_or(0));
+        let checker: Checker = Checker::new(options, self.generic)?;
+        let pool = threads.stack_size(STACK_BYTES).start_handler(|_| declare_large_stack()).build();
+        let pool: rayon::ThreadPool = pool.map_err(|cause| Error::failed(format!("cannot start threads: {cause}")))?;
+        let jobs: Vec<Job> = jobs(&self.paths)?;
+        let style = ProgressStyle::with_template("{bar:30} {pos}/{len} {wide_msg}").expect("the template is valid");
+        let progress: ProgressBar = ProgressBar::new(jobs.len() as u64).with_style(style);
+        let mut rows: Vec<Row> = Vec::new();
+        for batch in jobs.chunks(BATCH * pool.current_num_threads()) {
+            progress.set_message(batch[0].file.clone());
+            let checked: Vec<Checked> = pool.install(|| batch.par_iter().map(|job| checker.check(job)).collect());
+            rows.extend(checked.into_iter().map(Checked::timed).inspect(|_| progress.inc(1)));
+        }
+        progress.finish_and_clear();
+        match self.json {
+            true => print_json(json!({ "programs": rows.iter().map(as_json).collect::<Vec<Value>>() }))?,
+            false => print(&as_table(&rows)).map(|()| note(&summary(&rows)))?,
+        }
+        Ok(rows.iter().all(|row| matches!(row.status, Status::Ok | Status::Skipped)))
+    }
+}
+
+fn jobs(paths: &[PathBuf]) -> Result<Vec<Job>> {
+    let mut jobs: Vec<Job> = Vec::new();
+    for path in paths {
+        std::fs::metadata(path).map_err(|cause| Error::io("read", &path.display().to_string(), &cause))?;
+        let is_visible =
+            |entry: &walkdir::DirEntry| entry.depth() == 0 || !entry.file_name().as_encoded_bytes().starts_with(b".");
+        for found in
+            walkdir::WalkDir::new(path).follow_links(true).sort_by_file_name().into_iter().filter_entry(is_visible)
+        {
+            match found {
+                Ok(entry) if entry.file_type().is_dir() || (entry.depth() > 0 && !front::is_program(entry.path())) => {}
+                Ok(entry) => jobs.extend(jobs_in(entry.path())),
+                Err(cause) => {
+                    let file: String = cause.path().unwrap_or(path).display().to_string();
+                    jobs.push(Job { file, program: Err(Error::input(cause.to_string())) });
+                }
+            }
+        }
+    }
+    if jobs.is_empty() { Err(Error::input("there is no program in these files and folders")) } else { Ok(jobs) }
+}
+
+fn jobs_in(path: &Path) -> Vec<Job> {
+    let job = |program: Result<(Source, Entry)>| Job { file: path.display().to_string(), program };
+    match Source::read(path).and_then(|source| Ok((front::entries(&source)?, source))) {
+        Ok((entries, source)) => entries.into_iter().map(|entry| job(Ok((source.clone(), entry)))).collect(),
+        Err(error) => vec![job(Err(error))],
+    }
+}
+
+fn as_json(row: &Row) -> Value {
+    let pair = |pair: Option<[f64; 2]>| pair.map(|pair| json::change(pair.map(json::number)));
+    json!({
+        "file": row.file, "entry": row.entry, "status": row.status.name(), "reason": row.reason,
+        "cost": pair(row.cost), "run_ns": pair(row.run_ns), "compile_ms": row.compile.map(json::ms),
+        "deviation": row.deviation.map(json::number),
+    })
+}
+
+fn as_table(rows: &[Row]) -> String {
+    let cells = |row: &Row| {
+        let is_only: bool =
+            Path::new(&row.file).file_stem().is_some_and(|stem| *stem == *row.entry) || row.entry.is_empty();
+        let mut cells: Vec<String> = vec![
+            if is_only { row.file.clone() } else { format!("{}: {}", row.file, row.entry) },
+            row.status.name().to_owned(),
+        ];
+        cells.extend(row.cost.map(|cost| cost.map(table::short)).unwrap_or_default());
+        cells.extend(row.run_ns.map(|times| times.map(table::duration)).unwrap_or_default());
+        cells.push(row.compile.map(|time| table::duration(time.as_nanos() as f64)).unwrap_or_default());
+        cells.push(row.reason.clone().unwrap_or_default());
+        cells
+    };
+    let header = ["program", "status", "cost before", "after", "time before", "after", "compile", ""];
+    table::render(&header, "llrrrrrl", &rows.iter().map(cells).collect::<Vec<_>>())
+}
+
+fn summary(rows: &[Row]) -> String {
+    let count =
+        |status: Status| format!("{} {}", rows.iter().filter(|row| row.status == status).count(), status.name());
+    let gains: Vec<f64> =
+        rows.iter().filter_map(|row| row.run_ns).map(|[before, after]| (before / after).ln()).collect();
+    let counts: String = [Status::Ok, Status::Skipped, Status::Mismatch, Status::Error].map(count).join(", ");
+    match gains.len() {
+        0 => counts,
+        timed => format!("{counts}; speed-up {:.2} (geometric mean)", (gains.iter().sum::<f64>() / timed as f64).exp()),
+    }
+}

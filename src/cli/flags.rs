@@ -1,0 +1,117 @@
+//! The flags that several commands share.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use crate::pipeline::{Compiler, Engine, Options, Program};
+use crate::runtime::arguments;
+use crate::source::{Result, Source};
+use crate::{Blas, Extractor, Isa, Math};
+
+/// One program, and what is known of its inputs at compile time.
+#[derive(clap::Args)]
+pub(super) struct Input {
+    /// The program: a .dag, .fpcore or .core file
+    file: PathBuf,
+    /// A function's name, an FPCore's :name, or a position from 1 [default: main, else the last]
+    #[arg(long, value_name = "X")]
+    entry: Option<String>,
+    /// An input that is known at compile time
+    #[arg(long, value_name = "NAME=V", value_parser = assignment)]
+    fix: Vec<(String, String)>,
+    /// An estimate of a size, for costs only
+    #[arg(long, value_name = "NAME=N", value_parser = estimate)]
+    assume: Vec<(String, u64)>,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Optimization")]
+pub(super) struct Tuning {
+    /// How freely floating-point arithmetic may be changed
+    #[arg(long, value_enum, default_value_t)]
+    math: Math,
+    /// Add a rule file
+    #[arg(long, value_name = "FILE")]
+    rules: Vec<PathBuf>,
+    /// Drop all the shipped rewrites
+    #[arg(long)]
+    no_default_rules: bool,
+    /// Skip rewriting
+    #[arg(long)]
+    no_opt: bool,
+    /// The cost model: cycles, flops, size, or a file
+    #[arg(long, value_name = "NAME|FILE", default_value = "cycles")]
+    cost: String,
+    /// How the cheapest program is looked for
+    #[arg(long, value_enum, default_value_t)]
+    extractor: Extractor,
+    /// The most nodes in each phase's e-graph
+    #[arg(long, value_name = "N")]
+    node_limit: Option<usize>,
+    /// The most iterations of each phase
+    #[arg(long, value_name = "N")]
+    iter_limit: Option<usize>,
+    /// The time for rewriting and extraction together
+    #[arg(long, value_name = "SECONDS", value_parser = seconds, default_value = "60")]
+    time_limit: Duration,
+    /// What runs the program [default: native where the CPU has AVX2 and FMA]
+    #[arg(long, value_enum, help_heading = "Machine")]
+    engine: Option<Engine>,
+    /// The instruction set [default: the best of this CPU]
+    #[arg(long, value_enum, help_heading = "Machine")]
+    isa: Option<Isa>,
+    /// How many threads to use [default: all cores]
+    #[arg(long, value_name = "N", help_heading = "Machine")]
+    threads: Option<usize>,
+    /// The BLAS library: auto, builtin, none, or the path of a CBLAS shared library
+    #[arg(long, value_name = "WHICH", default_value = "auto", help_heading = "Machine")]
+    blas: Blas,
+}
+
+impl Input {
+    pub fn read(&self, compiler: &Compiler) -> Result<Program> {
+        let mut program: Program = compiler.read(&Source::read(&self.file)?, self.entry.as_deref())?;
+        self.assume.iter().try_for_each(|(name, size)| program.assume(name, *size))?;
+        self.fix.iter().try_for_each(|(name, text)| program.fix_given(name, arguments::read(name, text)?))?;
+        Ok(program)
+    }
+}
+
+impl Tuning {
+    pub fn options(&self) -> Result<Options> {
+        Ok(Options {
+            math: self.math,
+            optimize: !self.no_opt,
+            default_rules: !self.no_default_rules,
+            rules: self.rules.iter().map(Source::read).collect::<Result<_>>()?,
+            cost: self.cost.clone(),
+            extractor: self.extractor,
+            node_limit: self.node_limit,
+            iter_limit: self.iter_limit,
+            time_limit: self.time_limit,
+            engine: self.engine,
+            isa: self.isa,
+            threads: self.threads,
+            blas: self.blas.clone(),
+        })
+    }
+}
+
+/// Splits `NAME=V`. An FPCore name may itself end in `=`.
+pub(super) fn assignment(text: &str) -> std::result::Result<(String, String), String> {
+    let (name, value) = text.split_once('=').ok_or("expected NAME=VALUE")?;
+    let signs: usize = value.len() - value.trim_start_matches('=').len();
+    Ok((format!("{}{}", name.trim(), &value[..signs]), value[signs..].trim().to_owned()))
+}
+
+fn estimate(text: &str) -> std::result::Result<(String, u64), String> {
+    let (name, value) = assignment(text)?;
+    let size: Option<f64> = value.parse().ok().filter(|size: &f64| *size >= 0.0 && size.fract() == 0.0);
+    Ok((name, size.ok_or("a size is a whole number, at least 0")? as u64))
+}
+
+fn seconds(text: &str) -> std::result::Result<Duration, String> {
+    let seconds: f64 =
+        text.parse().ok().filter(|seconds: &f64| *seconds >= 0.0).ok_or("expected a number of seconds, at least 0")?;
+    Ok(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX))
+}

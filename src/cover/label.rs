@@ -1,0 +1,414 @@
+//! Labelling: every way in which the grammar derives the program from the e-graph, as an AND/OR graph.
+//!
+//! An OR-node is a class, a nonterminal and a loop. A value belongs to the innermost loop that it depends on, so it is
+//! shared and hoisted; a `fill`, `writes` or `step` belongs to the loop that asks for it, since it acts there.
+
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+
+use super::estimate::{Estimator, UNKNOWN_TRIPS};
+use super::model::production::{Nonterminal, Production, goal};
+use super::price::Place;
+use super::{Action, Goal, Model, Target};
+use crate::extract::{Choice, ChoiceGraph};
+use crate::ir::typing::Known;
+use crate::ir::{Extent, Id, Node, Op, Prim, Site, Type};
+use crate::rewrite::graph::{Graph, Query};
+use crate::rewrite::matching::{self, Bound, Flow, Match};
+use crate::rewrite::rules::pattern::Pattern;
+
+/// How many derivations there may be, beyond a few for each node.
+const DERIVATION_LIMIT: usize = 200_000;
+
+/// The nonterminal `reg`.
+pub(super) const REG: Nonterminal = 0;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Want {
+    pub class: Id,
+    pub nonterminal: Nonterminal,
+    /// The loop that it belongs to. Loop 0 is the function's body.
+    pub home: usize,
+}
+
+/// One choice: a production that matched, or a leaf.
+pub(super) struct Derivation {
+    pub production: Option<usize>,
+    pub action: Action,
+    /// What the pattern's forms and literals matched.
+    pub forms: SmallVec<[(Op, Site); 3]>,
+    /// The wants of the pattern's leaves.
+    pub leaves: SmallVec<[u32; 4]>,
+    /// The wants of a loop's bounds, or of the extents that an allocation needs.
+    pub extras: SmallVec<[u32; 2]>,
+    pub opens: Option<usize>,
+    /// The share of the first arm, for a branch.
+    share: Option<f64>,
+    /// The production's price for one run.
+    unit: f64,
+    /// What it adds to the program's cost.
+    pub price: f64,
+}
+
+/// One loop of one derivation.
+pub(super) struct Instance {
+    pub parent: usize,
+    pub depth: usize,
+    pub index: Option<Id>,
+    pub op: Op,
+    pub trips: f64,
+    /// Whether its iterations can share a vector.
+    pub parallel: bool,
+    /// A loop that never runs: it only spells the strides of a view.
+    pub phantom: bool,
+    /// The want that it derives.
+    owner: u32,
+    pub runs: f64,
+}
+
+pub(crate) struct Labels<'a> {
+    pub(super) graph: &'a Graph,
+    pub(super) model: &'a Model,
+    pub(super) target: &'a Target,
+    pub(super) estimator: Estimator<'a>,
+    pub choices: ChoiceGraph,
+    pub(super) wants: Vec<Want>,
+    pub(super) derivations: Vec<Derivation>,
+    pub(super) instances: Vec<Instance>,
+    /// The share of its loop's iterations in which each want is needed.
+    pub(super) weights: Vec<f64>,
+    numbers: FxHashMap<Want, u32>,
+    candidates: FxHashMap<(Nonterminal, Option<Op>), std::rc::Rc<[usize]>>,
+}
+
+impl<'a> Labels<'a> {
+    /// Labels all that `roots` can use. Each is wanted as `goal`.
+    pub fn new(graph: &'a Graph, roots: &[Id], root_goal: Goal, model: &'a Model, target: &'a Target) -> Labels<'a> {
+        let body: Instance = Instance {
+            parent: 0,
+            depth: 0,
+            index: None,
+            op: Op::Top,
+            trips: 1.0,
+            parallel: false,
+            phantom: false,
+            owner: 0,
+            runs: 1.0,
+        };
+        let mut labels: Labels = Labels {
+            graph,
+            model,
+            target,
+            estimator: Estimator::new(graph, &target.estimates),
+            choices: ChoiceGraph::default(),
+            wants: Vec::new(),
+            derivations: Vec::new(),
+            instances: vec![body],
+            weights: Vec::new(),
+            numbers: FxHashMap::default(),
+            candidates: FxHashMap::default(),
+        };
+        let nonterminal: Nonterminal = (0..).find(|&nonterminal| goal(nonterminal) == root_goal).unwrap_or(REG);
+        labels.choices.roots =
+            roots.iter().map(|&root| labels.want(root, nonterminal, 0).expect("a root has no free index")).collect();
+        let mut next: usize = 0;
+        while next < labels.wants.len() {
+            labels.expand(next as u32);
+            next += 1;
+        }
+        labels.weigh();
+        labels.total();
+        labels
+    }
+
+    /// The loop, from `within` outward, that binds the innermost index of `class`.
+    fn home(&self, class: Id, within: usize) -> Option<usize> {
+        let free = self.graph.free(class);
+        if free.levels == 0 {
+            return Some(0);
+        }
+        let index: Option<Id> = Some(self.graph.find(free.deepest));
+        self.around(within).find(|instance| self.instances[*instance].index == index)
+    }
+
+    /// A loop and those around it, without the function's body.
+    fn around(&self, within: usize) -> impl Iterator<Item = usize> + use<'_> {
+        std::iter::successors(Some(within), |&at| Some(self.instances[at].parent)).take_while(|&at| at != 0)
+    }
+
+    fn want(&mut self, class: Id, nonterminal: Nonterminal, within: usize) -> Option<u32> {
+        let home: usize = self.home(class, within)?;
+        let want: Want = Want {
+            class: self.graph.find(class),
+            nonterminal,
+            home: if goal(nonterminal).acts() { within } else { home },
+        };
+        Some(*self.numbers.entry(want).or_insert_with(|| {
+            self.wants.push(want);
+            self.choices.classes.push(Vec::new());
+            self.wants.len() as u32 - 1
+        }))
+    }
+
+    /// The productions of a nonterminal whose patterns can match this operator, or else those that are chains.
+    fn candidates(&mut self, nonterminal: Nonterminal, op: Option<Op>) -> std::rc::Rc<[usize]> {
+        let productions: &[Production] = &self.model.productions;
+        let fits = |production: &Production| match (&production.pattern, op) {
+            _ if production.nonterminal != nonterminal || production.math > self.target.math => false,
+            (Pattern::Form(head, _), Some(op)) => matching::admits(*head, op),
+            (pattern, op) => matches!(pattern, Pattern::Variable(_)) && op.is_none(),
+        };
+        self.candidates
+            .entry((nonterminal, op))
+            .or_insert_with(|| (0..productions.len()).filter(|&at| fits(&productions[at])).collect())
+            .clone()
+    }
+
+    fn expand(&mut self, number: u32) {
+        let (graph, model, want) = (self.graph, self.model, self.wants[number as usize]);
+        // Each loop has its own copy of the classes in it. Where that multiplies too far, alternatives are left out.
+        let is_full: bool = self.derivations.len() > DERIVATION_LIMIT + 8 * graph.nodes().len();
+        let is_best = |node: &Node| {
+            let best: &Node = graph.best(want.class);
+            node.op == best.op && node.args.iter().copied().eq(best.args.iter().map(|&arg| graph.find(arg)))
+        };
+        for node in graph[want.class].nodes.iter().filter(|node| !is_full || is_best(node)) {
+            if is_leaf(node.op) {
+                if want.nonterminal == REG {
+                    let leaf: Derivation =
+                        Derivation::new(None, Action::Op(node.op), smallvec::smallvec![(node.op, node.site)]);
+                    return self.push(number, leaf);
+                }
+                continue;
+            }
+            for &at in self.candidates(want.nonterminal, Some(node.op)).iter() {
+                let production: &Production = &model.productions[at];
+                let mut matches: Vec<Match> = Vec::new();
+                let _ = matching::search(graph, &production.pattern, production.variables, node, &mut |found| {
+                    matches.push(found.clone());
+                    // The two orders of one node's own operands are one derivation.
+                    if found.forms.len() == 1 { Flow::Break(()) } else { Flow::Continue(()) }
+                });
+                matches.into_iter().for_each(|found| self.derive(number, at, Some(node), found).unwrap_or(()));
+            }
+        }
+        for &at in self.candidates(want.nonterminal, None).iter() {
+            self.derive(
+                number,
+                at,
+                None,
+                Match { bound: smallvec::smallvec![Bound::Class(want.class)], forms: SmallVec::new() },
+            );
+        }
+    }
+
+    fn derive(&mut self, number: u32, at: usize, node: Option<&Node>, found: Match) -> Option<()> {
+        let (want, production) = (self.wants[number as usize], &self.model.productions[at]);
+        let action: Action = production.action.unwrap_or(node.map_or(Action::Pass, |node| Action::Op(node.op)));
+        let mut leaves: SmallVec<[(Id, Nonterminal); 4]> = SmallVec::new();
+        for &(variable, nonterminal) in &production.leaves {
+            match &found.bound[variable] {
+                Bound::Classes(classes) => leaves.extend(classes.iter().map(|&class| (class, nonterminal))),
+                _ => leaves.push((found.class(variable)?, nonterminal)),
+            }
+        }
+        let classes: SmallVec<[Id; 4]> = leaves.iter().map(|&(class, _)| class).collect();
+        if !self.admits(want, action, node, &classes, production) {
+            return None;
+        }
+        let place: Place = Place { want, action, node, operands: &classes };
+        let mut derivation: Derivation = Derivation::new(Some(at), action, found.forms);
+        derivation.unit = self.unit_price(production, &place)?;
+        let (mut inside, mut outside_leaves) = (want.home, leaves.len());
+        if let Some((node, index)) = node.and_then(|node| Some((node, node.bound()?))) {
+            // A loop inside a loop for the same class is of no use, and could nest without end.
+            if self.around(want.home).any(|at| self.wants[self.instances[at].owner as usize].class == want.class) {
+                return None;
+            }
+            for bound in &self.graph.range(index)?[..2] {
+                derivation.extras.push(self.want(*bound, REG, want.home)?);
+            }
+            (inside, outside_leaves) = (self.open(number, node, index), node.op.binder()?);
+            derivation.opens = Some(inside);
+        }
+        if action == Action::Allocate {
+            for extent in self.graph.shape(want.class)? {
+                if let Extent::Term(term) = extent {
+                    derivation.extras.push(self.want(term, REG, want.home)?);
+                }
+            }
+        }
+        for (k, (class, nonterminal)) in leaves.into_iter().enumerate() {
+            derivation.leaves.push(self.want(
+                class,
+                nonterminal,
+                if k < outside_leaves { want.home } else { inside },
+            )?);
+        }
+        derivation.share = (node.map(|node| node.op) == Some(Op::If)).then(|| self.estimator.share(classes[0]));
+        self.push(number, derivation);
+        Some(())
+    }
+
+    /// Whether the scheduler can do this here. No cost file can lift these conditions.
+    fn admits(
+        &self,
+        want: Want,
+        action: Action,
+        node: Option<&Node>,
+        operands: &[Id],
+        production: &Production,
+    ) -> bool {
+        let (graph, goal, ty) = (self.graph, goal(want.nonterminal), self.graph.ty(want.class));
+        let is_scalar: bool = ty.scalar().is_some();
+        let is_phantom = |class: Id| self.home(class, want.home).is_none_or(|home| self.instances[home].phantom);
+        let typed = |prim: Prim| {
+            let taken = |k: &usize| production.order.as_ref().is_none_or(|order| order.contains(k));
+            let mut types = (0..operands.len()).filter(taken).map(|k| graph.ty(operands[k]));
+            let first: Option<Type> = types.next().filter(|&first| types.all(|other| other == first));
+            first.and_then(|first| prim.result(first.scalar()?)).map(Type::Scalar) == Some(ty)
+        };
+        if self.instances[want.home].phantom && goal == Goal::Value {
+            // What depends on a view's indices must be linear in them.
+            return ty == Type::INDEX
+                && match action {
+                    Action::Op(Op::Prim(Prim::Add | Prim::Sub | Prim::Neg)) => true,
+                    Action::Op(Op::Prim(Prim::Mul)) => !operands.iter().all(|&operand| is_phantom(operand)),
+                    Action::Op(Op::Checked) => !operands[1..].iter().any(|&bound| is_phantom(bound)),
+                    _ => false,
+                };
+        }
+        match (action, goal) {
+            (Action::Op(Op::Prim(prim)), _) => typed(prim),
+            (Action::CombineFused, _) => {
+                typed(Prim::Fma) && matches!(self.instances[want.home].op, Op::Reduce(Prim::Add) | Op::Fold(Prim::Add))
+            }
+            (Action::Op(Op::Get), Goal::Value) | (Action::Store, _) | (Action::Pass, Goal::Places) => is_scalar,
+            (Action::Select, _) => is_scalar && operands[1..].iter().all(|&arm| !graph[arm].data.fails),
+            (Action::Allocate, _) | (Action::Pass, Goal::View) => ty.rank() > 0,
+            // A copy of a partial array would write what its neighbours define.
+            (Action::Copy, _) => ty.rank() > 0 && !graph[want.class].data.partial,
+            (Action::Op(Op::If | Op::Require), Goal::Fill) => !is_scalar,
+            (Action::Op(Op::Build), Goal::View | Goal::Places) => {
+                node.and_then(|node| graph.range(node.args[0])).is_some_and(|[lo, hi, step]| {
+                    graph.int(lo) == Some(0) && graph.int(step) == Some(1) && !is_phantom(hi) && !graph[hi].data.fails
+                })
+            }
+            _ => true,
+        }
+    }
+
+    fn open(&mut self, owner: u32, node: &Node, index: Id) -> usize {
+        let want: Want = self.wants[owner as usize];
+        self.instances.push(Instance {
+            parent: want.home,
+            depth: self.instances[want.home].depth + 1,
+            index: Some(self.graph.find(index)),
+            op: node.op,
+            trips: 0.0,
+            parallel: self.is_parallel(node),
+            phantom: matches!(goal(want.nonterminal), Goal::View | Goal::Places),
+            owner,
+            runs: 0.0,
+        });
+        let at: usize = self.instances.len() - 1;
+        self.instances[at].trips = self.trips(node);
+        at
+    }
+
+    pub(super) fn trips(&mut self, node: &Node) -> f64 {
+        let trips: f64 = node.bound().map_or(1.0, |index| self.estimator.trips(index));
+        let ends_by_test: bool = node.op == Op::Loop && (self.graph.constant(node.args[2]).is_none() || trips > 1e18);
+        if ends_by_test { trips.min(UNKNOWN_TRIPS) } else { trips }
+    }
+
+    pub(super) fn is_parallel(&self, node: &Node) -> bool {
+        match node.op {
+            Op::Reduce(prim) => prim.reorders(self.graph.ty(node.args[1]), self.target.math),
+            op => matches!(op, Op::Build | Op::Each),
+        }
+    }
+
+    fn push(&mut self, number: u32, derivation: Derivation) {
+        if derivation.action == Action::Allocate {
+            self.choices.stores.push(number);
+        }
+        self.choices.classes[number as usize].push(self.derivations.len() as u32);
+        let needs = derivation.extras.iter().chain(&derivation.leaves).copied().collect();
+        self.choices.choices.push(Choice { class: number, cost: 0.0, needs });
+        self.derivations.push(derivation);
+    }
+
+    /// Gives each want the greatest share with which any use in its loop needs it.
+    fn weigh(&mut self) {
+        self.weights = vec![0.0; self.wants.len()];
+        // Shares are positive, so their bits order them. Taking the greatest first settles each want once.
+        let mut pending: std::collections::BinaryHeap<(u64, u32)> =
+            self.choices.roots.iter().map(|&root| (1f64.to_bits(), root)).collect();
+        while let Some((bits, number)) = pending.pop() {
+            let (weight, home) = (f64::from_bits(bits), self.wants[number as usize].home);
+            if weight <= self.weights[number as usize] {
+                continue;
+            }
+            self.weights[number as usize] = weight;
+            for derivation in
+                self.choices.classes[number as usize].iter().map(|&choice| &self.derivations[choice as usize])
+            {
+                for (k, &need) in derivation.leaves.iter().chain(&derivation.extras).enumerate() {
+                    let share: f64 = derivation.share.map_or(1.0, |share| [1.0, share, 1.0 - share][k]);
+                    let needed: f64 =
+                        if self.wants[need as usize].home == home { (weight * share).max(1e-6) } else { 1.0 };
+                    if needed > self.weights[need as usize] {
+                        pending.push((needed.to_bits(), need));
+                    }
+                }
+            }
+        }
+    }
+
+    /// Turns each price for one run into a part of the program's cost.
+    fn total(&mut self) {
+        for at in 1..self.instances.len() {
+            let Instance { parent, trips, phantom, owner, .. } = self.instances[at];
+            let runs: f64 = self.instances[parent].runs * self.weights[owner as usize] * trips;
+            self.instances[at].runs = if phantom { 0.0 } else { runs.min(1e30) };
+        }
+        for at in 0..self.derivations.len() {
+            let number: u32 = self.choices.choices[at].class;
+            let (runs, Derivation { production, action, unit, .. }) = (self.runs(number), &self.derivations[at]);
+            if production.is_some() && !self.instances[self.wants[number as usize].home].phantom {
+                let place: Place =
+                    Place { want: self.wants[number as usize], action: *action, node: None, operands: &[] };
+                let price: f64 = self.total_price(&place, *unit, runs);
+                self.derivations[at].price = price;
+                // Between equal prices, prefer fewer steps that run less often.
+                self.choices.choices[at].cost = price + 1e-7 * (2.0 + runs).ln();
+            }
+        }
+    }
+
+    pub(super) fn runs(&self, number: u32) -> f64 {
+        self.instances[self.wants[number as usize].home].runs * self.weights[number as usize]
+    }
+}
+
+impl Derivation {
+    fn new(production: Option<usize>, action: Action, forms: SmallVec<[(Op, Site); 3]>) -> Derivation {
+        Derivation {
+            production,
+            action,
+            forms,
+            leaves: SmallVec::new(),
+            extras: SmallVec::new(),
+            opens: None,
+            share: None,
+            unit: 0.0,
+            price: 0.0,
+        }
+    }
+}
+
+/// Whether a term is in a register without any production.
+fn is_leaf(op: Op) -> bool {
+    matches!(op, Op::Const(_) | Op::Param(..) | Op::Table(..) | Op::Iota | Op::Carried(_))
+}

@@ -1,0 +1,162 @@
+//! Cost expressions: arithmetic over what a production can read of its place in the program.
+
+use crate::ir::Prim;
+use crate::source::sexp::Sexp;
+use crate::source::{Result, Source};
+
+macro_rules! quantities {
+    ($($variant:ident $name:literal,)*) => {
+        /// What an expression can read. `docs/costs.md` describes each.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub(crate) enum Quantity {
+            $($variant,)*
+            /// `(extent K AXIS)`: an extent of the production's operand at a position from 1.
+            Extent(usize, usize),
+            /// `(combines OP)`: whether the loop around a `step` folds with this operator.
+            Combines(Prim),
+        }
+
+        const QUANTITIES: &[(&str, Quantity)] = &[$(($name, Quantity::$variant),)*];
+    };
+}
+
+quantities! {
+    Float "float",
+    Bytes "bytes",
+    Width "width",
+    Lanes "lanes",
+    Depth "depth",
+    Trips "trips",
+    Iterations "iterations",
+    Elements "elements",
+    Operands "operands",
+    Affine "affine",
+    Stride "stride",
+    Footprint "footprint",
+    Arms "arms",
+    Copies "copies",
+    Ordered "ordered",
+    Exact "exact",
+    Threads "threads",
+    Runs "runs",
+    Cost "cost",
+}
+
+type Operation = fn(f64, f64) -> f64;
+
+/// Zero times anything is zero, so that work that never runs is free whatever its price.
+const OPERATIONS: &[(&str, Operation)] = &[
+    ("+", |a, b| a + b),
+    ("-", |a, b| a - b),
+    ("*", |a, b| if a == 0.0 || b == 0.0 { 0.0 } else { a * b }),
+    ("/", |a, b| a / b),
+    ("min", f64::min),
+    ("max", f64::max),
+    ("pow", f64::powf),
+    ("<", |a, b| f64::from(a < b)),
+    ("<=", |a, b| f64::from(a <= b)),
+    (">", |a, b| f64::from(a > b)),
+    (">=", |a, b| f64::from(a >= b)),
+    ("==", |a, b| f64::from(a == b)),
+    ("!=", |a, b| f64::from(a != b)),
+    ("and", |a, b| f64::from(a != 0.0 && b != 0.0)),
+    ("or", |a, b| f64::from(a != 0.0 || b != 0.0)),
+];
+
+#[derive(Clone, Debug)]
+pub(crate) enum Expr {
+    Number(f64),
+    Read(Quantity),
+    /// The latest `define` of a name, by position.
+    Defined(usize),
+    /// Folds from the left.
+    Apply(Operation, Vec<Expr>),
+    If(Box<[Expr; 3]>),
+}
+
+pub(crate) type Definitions = Vec<(String, Expr)>;
+
+pub(super) fn is_quantity(name: &str) -> bool {
+    QUANTITIES.iter().any(|(other, _)| *other == name)
+}
+
+impl Expr {
+    /// `in_total` says that `runs` and `cost` may be read, which are known only once a production is priced.
+    pub fn parse(source: &Source, sexp: &Sexp, definitions: &Definitions, in_total: bool) -> Result<Expr> {
+        let parse = |sexp: &Sexp| Expr::parse(source, sexp, definitions, in_total);
+        if let Some(word) = sexp.atom() {
+            return Expr::parse_word(source, sexp, word, definitions, in_total);
+        }
+        let position = |sexp: &Sexp| {
+            sexp.atom().and_then(|word| word.parse().ok()).ok_or_else(|| sexp.expected(source, "a position"))
+        };
+        match sexp.call().ok_or_else(|| sexp.expected(source, "a cost expression"))? {
+            ("if", [test, then, otherwise]) => Ok(Expr::If(Box::new([parse(test)?, parse(then)?, parse(otherwise)?]))),
+            ("not", [test]) => Ok(Expr::If(Box::new([parse(test)?, Expr::Number(0.0), Expr::Number(1.0)]))),
+            ("extent", [operand, axis]) => Ok(Expr::Read(Quantity::Extent(position(operand)?, position(axis)?))),
+            ("combines", [op]) => {
+                let prim: Prim = op.atom().and_then(Prim::named).ok_or_else(|| op.expected(source, "an operator"))?;
+                Ok(Expr::Read(Quantity::Combines(prim)))
+            }
+            (name, operands) => {
+                const SPECIAL: [&str; 4] = ["if", "not", "extent", "combines"];
+                match OPERATIONS.iter().find(|(other, _)| *other == name) {
+                    Some(&(_, operation)) if operands.len() > 1 => {
+                        Ok(Expr::Apply(operation, operands.iter().map(parse).collect::<Result<_>>()?))
+                    }
+                    None if !SPECIAL.contains(&name) => {
+                        let known = OPERATIONS.iter().map(|(name, _)| *name).chain(SPECIAL);
+                        Err(source.error(sexp.head_span(), format!("unknown function `{name}`")).suggest(name, known))
+                    }
+                    _ => Err(source.error(sexp.span, format!("`{name}` does not take {} operands", operands.len()))),
+                }
+            }
+        }
+    }
+
+    fn parse_word(source: &Source, sexp: &Sexp, word: &str, definitions: &Definitions, in_total: bool) -> Result<Expr> {
+        if let Some(number) = word.parse::<f64>().ok().filter(|number| !number.is_nan()) {
+            return Ok(Expr::Number(number));
+        }
+        if let Some(position) = definitions.iter().position(|(name, _)| name == word) {
+            return Ok(Expr::Defined(position));
+        }
+        match QUANTITIES.iter().find(|(name, _)| *name == word) {
+            Some((_, Quantity::Runs | Quantity::Cost)) if !in_total => {
+                Err(source.error(sexp.span, format!("`{word}` can be read only in `total`")))
+            }
+            Some(&(_, quantity)) => Ok(Expr::Read(quantity)),
+            None => {
+                let known =
+                    QUANTITIES.iter().map(|(name, _)| *name).chain(definitions.iter().map(|(name, _)| name.as_str()));
+                Err(source.error(sexp.span, format!("unknown name `{word}`")).suggest(word, known))
+            }
+        }
+    }
+
+    /// How many nodes the expression has with its definitions written out, unless that is more than `limit`.
+    pub fn size(&self, definitions: &Definitions, limit: usize) -> Option<usize> {
+        let parts: &[Expr] = match self {
+            Expr::Number(_) | Expr::Read(_) => &[],
+            Expr::Defined(position) => std::slice::from_ref(&definitions[*position].1),
+            Expr::Apply(_, operands) => operands,
+            Expr::If(parts) => &parts[..],
+        };
+        limit.checked_sub(1)?;
+        parts.iter().try_fold(1, |size, part| Some(size + part.size(definitions, limit.checked_sub(size)?)?))
+    }
+
+    pub fn value(&self, definitions: &Definitions, read: &mut dyn FnMut(Quantity) -> f64) -> f64 {
+        match self {
+            Expr::Number(number) => *number,
+            Expr::Read(quantity) => read(*quantity),
+            Expr::Defined(position) => definitions[*position].1.value(definitions, read),
+            Expr::Apply(operation, operands) => {
+                operands.iter().map(|operand| operand.value(definitions, read)).reduce(operation).unwrap_or_default()
+            }
+            Expr::If(parts) => {
+                parts[if parts[0].value(definitions, read) != 0.0 { 1 } else { 2 }].value(definitions, read)
+            }
+        }
+    }
+}

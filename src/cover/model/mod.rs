@@ -1,0 +1,170 @@
+//! Cost files: a tree grammar whose productions have prices.
+
+pub(super) mod expr;
+pub(super) mod production;
+
+use std::path::{Path, PathBuf};
+
+use crate::ir::Routine;
+use crate::source::sexp::{self, Sexp};
+use crate::source::{Error, Result, Source, one_of};
+use expr::{Definitions, Expr};
+use production::{GOALS, Production, Reader};
+
+macro_rules! shipped {
+    ($($name:literal),*) => {
+        &[$(($name, include_str!(concat!("../../../rules/costs/", $name, ".cost")))),*]
+    };
+}
+
+const SHIPPED: &[(&str, &str)] = shipped!["cycles", "flops", "size", "grammar"];
+
+/// How many files may extend one another in a row.
+const EXTEND_LIMIT: usize = 16;
+/// The most nodes in a definition, with the definitions that it uses written out.
+const DEFINITION_LIMIT: usize = 4_000;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Model {
+    pub name: String,
+    pub(super) productions: Vec<Production>,
+    pub(super) nonterminals: Vec<String>,
+    pub(super) definitions: Definitions,
+    /// What one use of a production adds to a program's cost.
+    pub(super) total: Expr,
+}
+
+impl Model {
+    /// The shipped model of this name, or else the cost file at this path.
+    pub fn load(name: &str, routines: &[&'static Routine]) -> Result<Model> {
+        Model::read(&find(name, Path::new(""))?, routines)
+    }
+
+    pub fn read(source: &Source, routines: &[&'static Routine]) -> Result<Model> {
+        let mut model: Model = Model {
+            name: source.name().to_owned(),
+            productions: Vec::new(),
+            nonterminals: GOALS.map(|(name, _)| name.to_owned()).into(),
+            definitions: Vec::new(),
+            total: Expr::Number(0.0),
+        };
+        let default: Source = Source::new("", "(total (* cost runs))");
+        [&default, source].into_iter().try_for_each(|source| model.add(source, routines, 0))?;
+        model.check_nonterminals()?;
+        Ok(model)
+    }
+
+    fn add(&mut self, source: &Source, routines: &[&'static Routine], depth: usize) -> Result<()> {
+        const FORMS: [&str; 5] = ["extend", "production", "cost", "define", "total"];
+        for (position, form) in sexp::read(source)?.iter().enumerate() {
+            let usage = |shape: &str| Err(form.expected(source, shape));
+            match form.call().ok_or_else(|| form.expected(source, &one_of(FORMS)))? {
+                ("extend", _) if position > 0 => {
+                    return Err(source.error(form.span, "`extend` must be the first form of its file"));
+                }
+                ("extend", _) if depth == EXTEND_LIMIT => {
+                    return Err(source.error(form.span, "these files extend one another in a cycle"));
+                }
+                ("extend", [name]) => {
+                    let word: &str =
+                        name.atom().or(name.text()).ok_or_else(|| name.expected(source, "a model or a file"))?;
+                    let folder: &Path = Path::new(source.name()).parent().unwrap_or(Path::new(""));
+                    self.add(
+                        &find(word, folder).map_err(|error| error.at(source.at(name.span)))?,
+                        routines,
+                        depth + 1,
+                    )?;
+                }
+                ("production", items) => {
+                    let mut reader = Reader {
+                        source,
+                        routines,
+                        definitions: &self.definitions,
+                        nonterminals: &mut self.nonterminals,
+                    };
+                    let production: Production = reader.production(form, items)?;
+                    self.productions.push(production);
+                }
+                ("cost", [names, price]) => self.reprice(source, names, price)?,
+                ("define", [name, value]) => self.define(source, name, value)?,
+                ("total", [total]) => self.total = Expr::parse(source, total, &self.definitions, true)?,
+                ("extend", _) => return usage("`(extend MODEL)`"),
+                ("cost", _) => return usage("`(cost PRODUCTION PRICE)`"),
+                ("define", _) => return usage("`(define NAME VALUE)`"),
+                ("total", _) => return usage("`(total EXPRESSION)`"),
+                (word, _) => {
+                    let message: String = format!("unknown form `{word}`: expected {}", one_of(FORMS));
+                    return Err(source.error(form.head_span(), message).suggest(word, FORMS));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn reprice(&mut self, source: &Source, names: &Sexp, price: &Sexp) -> Result<()> {
+        let cost: Expr = Expr::parse(source, price, &self.definitions, false)?;
+        for name in names.list().unwrap_or(std::slice::from_ref(names)) {
+            let word: &str = name.expect_atom(source, "the name of a production")?;
+            if !self.productions.iter().any(|production| production.name == word) {
+                let error: Error = source.error(name.span, format!("there is no production named `{word}`"));
+                return Err(match self.productions.is_empty() {
+                    true => error.help("start the file with `(extend cycles)` to reprice a shipped model"),
+                    false => error.suggest(word, self.productions.iter().map(|production| &production.name)),
+                });
+            }
+            self.productions
+                .iter_mut()
+                .filter(|production| production.name == word)
+                .for_each(|production| production.cost = cost.clone());
+        }
+        Ok(())
+    }
+
+    fn define(&mut self, source: &Source, name: &Sexp, value: &Sexp) -> Result<()> {
+        let word: &str = name.expect_atom(source, "a name")?;
+        if expr::is_quantity(word) || word.parse::<f64>().is_ok() {
+            return Err(source.error(name.span, format!("`{word}` has a meaning already")));
+        }
+        let value: Expr = Expr::parse(source, value, &self.definitions, false)?;
+        match self.definitions.iter_mut().find(|(other, _)| other == word) {
+            Some((_, earlier)) => *earlier = value,
+            None => self.definitions.push((word.to_owned(), value)),
+        }
+        match self.definitions.iter().all(|(_, value)| value.size(&self.definitions, DEFINITION_LIMIT).is_some()) {
+            true => Ok(()),
+            false => Err(source.error(
+                name.span,
+                format!("`{word}` is defined in a cycle, or is past the limit of {DEFINITION_LIMIT} terms"),
+            )),
+        }
+    }
+
+    /// A nonterminal that nothing derives is most likely a slip.
+    fn check_nonterminals(&self) -> Result<()> {
+        let is_derived = |nonterminal: usize| {
+            nonterminal < GOALS.len() || self.productions.iter().any(|other| other.nonterminal == nonterminal)
+        };
+        for production in &self.productions {
+            if let Some(&(_, unknown)) = production.leaves.iter().find(|(_, nonterminal)| !is_derived(*nonterminal)) {
+                let name: &str = &self.nonterminals[unknown];
+                let error: Error = Error::input(format!("no production gives the nonterminal `{name}`"))
+                    .at(production.location.clone());
+                return Err(error.suggest(name, self.nonterminals.iter().filter(|other| *other != name)));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn find(name: &str, folder: &Path) -> Result<Source> {
+    if let Some((name, text)) = SHIPPED.iter().find(|(other, _)| *other == name) {
+        return Ok(Source::new(*name, *text));
+    }
+    let path: PathBuf = folder.join(name);
+    if !path.exists() && !name.contains(['.', '/']) {
+        let names = || SHIPPED.iter().map(|(name, _)| *name).filter(|&name| name != "grammar");
+        return Err(Error::input(format!("unknown cost model `{name}`: expected a file, or {}", one_of(names())))
+            .suggest(name, names()));
+    }
+    Source::read(path)
+}

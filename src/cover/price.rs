@@ -1,0 +1,176 @@
+//! What cost expressions read of the place where a production matched.
+
+use super::Action;
+use super::label::{Instance, Labels, Want};
+use super::model::expr::{Expr, Quantity};
+use super::model::production::Production;
+use crate::ir::typing::Known;
+use crate::ir::{Id, Math, Node, Op, Prim, Scalar, Type};
+use crate::rewrite::graph::Query;
+
+/// The most that `arms` counts.
+const ARMS_LIMIT: usize = 64;
+
+pub(super) struct Place<'a> {
+    pub want: Want,
+    pub action: Action,
+    /// The root of the match. A chain production has none.
+    pub node: Option<&'a Node>,
+    pub operands: &'a [Id],
+}
+
+impl Labels<'_> {
+    /// The price of one run, unless the production rejects this place.
+    pub(super) fn unit_price(&mut self, production: &Production, place: &Place) -> Option<f64> {
+        if production.when.as_ref().is_some_and(|when| self.evaluate(when, place, 0.0, 0.0) == 0.0) {
+            return None;
+        }
+        Some(self.evaluate(&production.cost, place, 0.0, 0.0)).filter(|price| price.is_finite())
+    }
+
+    pub(super) fn total_price(&mut self, place: &Place, unit: f64, runs: f64) -> f64 {
+        let price: f64 = self.evaluate(&self.model.total, place, unit, runs);
+        if price.is_nan() { 0.0 } else { price.clamp(-1e200, 1e200) }
+    }
+
+    fn evaluate(&mut self, expr: &Expr, place: &Place, cost: f64, runs: f64) -> f64 {
+        expr.value(&self.model.definitions, &mut |quantity| match quantity {
+            Quantity::Cost => cost,
+            Quantity::Runs => runs,
+            _ => self.read(quantity, place),
+        })
+    }
+
+    fn read(&mut self, quantity: Quantity, place: &Place) -> f64 {
+        let (class, home): (Id, &Instance) = (place.want.class, &self.instances[place.want.home]);
+        match quantity {
+            Quantity::Float => f64::from(self.elem(place).is_float()),
+            Quantity::Bytes => self.elem(place).bytes() as f64,
+            Quantity::Width => self.target.vector_bytes as f64,
+            Quantity::Threads => self.target.threads as f64,
+            Quantity::Exact => f64::from(self.target.math == Math::Exact),
+            Quantity::Depth => home.depth as f64,
+            Quantity::Operands => place.operands.len() as f64,
+            Quantity::Ordered => f64::from(!home.parallel),
+            Quantity::Combines(prim) => f64::from(home.op == Op::Reduce(prim) || home.op == Op::Fold(prim)),
+            Quantity::Lanes => {
+                let stands_alone: bool = match place.action {
+                    Action::Op(op) => op.binder().is_some() || matches!(op, Op::Routine(_) | Op::Call(..)),
+                    _ => false,
+                };
+                let is_vector: bool = home.parallel && !stands_alone && self.graph.ty(class).rank() == 0;
+                if is_vector { self.lanes(self.graph.ty(class), home.trips) } else { 1.0 }
+            }
+            Quantity::Trips => place.node.map_or(1.0, |node| self.trips(node)),
+            Quantity::Iterations => place.node.map_or(1.0, |node| {
+                let (trips, body) = (self.trips(node), self.graph.ty(node.args[node.args.len() - 1]));
+                if self.is_parallel(node) && body.rank() == 0 { trips / self.lanes(body, trips) } else { trips }
+            }),
+            Quantity::Elements => self.estimator.elements(class),
+            Quantity::Extent(operand, axis) => match place.operands.get(operand.wrapping_sub(1)) {
+                Some(&array) if axis < self.graph.ty(array).rank() => self.estimator.extent(array, axis),
+                _ => 1.0,
+            },
+            Quantity::Affine => f64::from(self.is_affine(place)),
+            Quantity::Stride => self.stride(place).map_or(f64::INFINITY, f64::abs),
+            Quantity::Footprint => {
+                let is_access: bool = place.node.is_some_and(|node| node.op == Op::Get);
+                let array: Id =
+                    if is_access { self.selections(place.operands[0]).last().unwrap_or(class) } else { class };
+                self.estimator.elements(array) * self.elem(place).bytes() as f64
+            }
+            Quantity::Arms => place.node.filter(|node| node.op == Op::If).map_or(0.0, |node| self.arms(node) as f64),
+            Quantity::Copies => place.operands.first().map_or(0.0, |&base| self.copies(base)),
+            Quantity::Cost | Quantity::Runs => 0.0,
+        }
+    }
+
+    /// The type that an operation works on: for a comparison, that of its operands.
+    fn elem(&self, place: &Place) -> Scalar {
+        let compares: bool = matches!(place.action, Action::Op(Op::Prim(prim)) if prim.compares());
+        let subject: Id = place.operands.first().copied().filter(|_| compares).unwrap_or(place.want.class);
+        self.graph.ty(subject).elem().unwrap_or(Scalar::I64)
+    }
+
+    fn lanes(&self, ty: Type, trips: f64) -> f64 {
+        let bytes: usize = ty.elem().filter(|&elem| elem != Scalar::Bool).map_or(8, |elem| elem.bytes().max(4));
+        ((self.target.vector_bytes / bytes) as f64).min(trips).max(1.0)
+    }
+
+    /// Whether this is index arithmetic, or a check of it, that moves in even steps with the loop around it.
+    fn is_affine(&mut self, place: &Place) -> bool {
+        let facts = &self.graph[place.want.class].data;
+        let index: Option<Id> = self.instances[place.want.home].index;
+        facts.ty == Type::INDEX
+            && facts.index_like
+            && index.is_none_or(|index| self.estimator.slope(place.want.class, index).is_some())
+    }
+
+    /// `array`, the array that it is selected from, and so on.
+    fn selections(&self, array: Id) -> impl Iterator<Item = Id> + use<'_> {
+        let source = |id: &Id| self.graph[*id].nodes.iter().find(|node| node.op == Op::Get).map(|node| node.args[0]);
+        std::iter::successors(Some(array), source)
+    }
+
+    /// How many elements apart the accesses of successive iterations are.
+    fn stride(&mut self, place: &Place) -> Option<f64> {
+        let Some(index) = self.instances[place.want.home].index else { return Some(0.0) };
+        match place.node {
+            Some(node) if node.op == Op::Get => {
+                let graph = self.graph;
+                let outer = |node: &&Node| graph[node.args[0]].nodes.iter().find(|node| node.op == Op::Get);
+                let (mut stride, mut size) = (0.0, 1.0);
+                for selection in std::iter::successors(Some(node), outer) {
+                    stride += self.estimator.slope(selection.args[1], index)? * size;
+                    size *= self.estimator.extent(selection.args[0], 0);
+                }
+                Some(stride)
+            }
+            Some(node) if node.op == Op::Put => {
+                let (&last, others) = node.args[1..].split_last()?;
+                others.iter().all(|&at| !self.graph.mentions(at, index)).then(|| self.estimator.slope(last, index))?
+            }
+            _ => Some(self.estimator.number(self.graph.range(index)?[2])),
+        }
+    }
+
+    /// Roughly how many simple operations the two arms of an `if` have that its test does not need anyway.
+    fn arms(&self, node: &Node) -> usize {
+        let level: u32 = self.graph.free_of(node).map_or(0, |free| free.level());
+        let mut seen: Vec<Id> = Vec::new();
+        let mut walk = |roots: &[Id]| {
+            let (mut pending, mut size) = (roots.to_vec(), 0);
+            while let Some(id) = pending.pop().filter(|_| size < ARMS_LIMIT) {
+                let best: &Node = self.graph.best(id);
+                if self.graph.free(id).level() < level || seen.contains(&self.graph.find(id)) {
+                    continue;
+                }
+                seen.push(self.graph.find(id));
+                size += match best.op {
+                    Op::Const(_) | Op::Param(..) | Op::Iota | Op::Carried(_) => continue,
+                    Op::Prim(Prim::Div | Prim::Rem | Prim::Sqrt) => 8,
+                    Op::Prim(prim) if !prim.is_libm() => 1,
+                    Op::Convert(_) | Op::Get | Op::If | Op::Field(_) | Op::Shaped | Op::Extent(_) => 1,
+                    _ => ARMS_LIMIT,
+                };
+                pending.extend(&best.args);
+            }
+            size.min(ARMS_LIMIT)
+        };
+        walk(&node.args[..1]);
+        walk(&node.args[1..])
+    }
+
+    /// The elements that must be copied before `base` can be overwritten: those of an input that the caller keeps.
+    fn copies(&mut self, base: Id) -> f64 {
+        let mut array: &Node = self.graph.best(base);
+        while array.op == Op::Shaped {
+            array = self.graph.best(array.args[0]);
+        }
+        match array.op {
+            Op::Param(position, _) if self.target.overwritten.contains(&(position as usize)) => 0.0,
+            Op::Param(..) | Op::Table(..) => self.estimator.elements(base),
+            _ => 0.0,
+        }
+    }
+}

@@ -1,0 +1,5 @@
+//! The `saturate` command.
+
+fn main() -> std::process::ExitCode {
+    saturate::main()
+}

@@ -1,0 +1,225 @@
+//! A compiled program: running it, and showing it at each stage.
+
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use super::{Compiler, Engine, Program, bind, with_large_stack};
+use crate::cover::Cover;
+use crate::front;
+use crate::ir::{self, Op, Tensor};
+use crate::report::{self, Report};
+use crate::rewrite::rules::Rule;
+use crate::runtime::arguments::Given;
+use crate::runtime::{Counts, Executable, Prepared};
+use crate::schedule::loops::LoopProgram;
+use crate::source::{Error, Result};
+use crate::x86::{self, Code};
+
+/// A form in which a [`Kernel`] can be printed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
+pub enum Emit {
+    /// The optimized terms, as a .core file
+    #[default]
+    Core,
+    /// The residual program, in the dag notation
+    Dag,
+    /// Each chosen production, with its cost
+    Cover,
+    /// The scheduled loops
+    Loops,
+    /// The machine code
+    Asm,
+}
+
+/// An optimized program. It can run on several threads at once.
+pub struct Kernel {
+    compiler: Compiler,
+    source: Program,
+    optimized: ir::Program,
+    covers: Vec<Cover>,
+    loops: Arc<LoopProgram>,
+    report: Report,
+    /// Each is made when it is first needed.
+    code: OnceLock<Result<(Code, Duration)>>,
+    executable: OnceLock<Result<Executable>>,
+}
+
+/// The outputs of a run, in order. Indexing by name panics if there is no such output.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Results(Vec<(String, Tensor)>);
+
+/// A kernel with its arguments, to be run again and again at the least cost.
+pub struct Call<'a> {
+    kernel: &'a Kernel,
+    prepared: Prepared<'a>,
+}
+
+impl Kernel {
+    pub(super) fn new(
+        compiler: Compiler,
+        source: Program,
+        optimized: ir::Program,
+        covers: Vec<Cover>,
+        loops: LoopProgram,
+        report: Report,
+    ) -> Kernel {
+        Kernel {
+            compiler,
+            source,
+            optimized,
+            covers,
+            loops: Arc::new(loops),
+            report,
+            code: OnceLock::new(),
+            executable: OnceLock::new(),
+        }
+    }
+
+    /// Runs the program. Each argument is converted to its input's type if nothing is lost.
+    pub fn run<'n>(&self, args: impl IntoIterator<Item = (&'n str, Tensor)>) -> Result<Results> {
+        self.run_bound(self.bind(args)?)
+    }
+
+    /// Counts the work that the optimized program does on these arguments.
+    pub fn count<'n>(&self, args: impl IntoIterator<Item = (&'n str, Tensor)>) -> Result<Counts> {
+        self.count_bound(self.bind(args)?, u64::MAX).map(|(_, counts)| counts)
+    }
+
+    /// Takes arguments once for many runs.
+    pub fn prepare<'n>(&self, args: impl IntoIterator<Item = (&'n str, Tensor)>) -> Result<Call<'_>> {
+        self.prepare_bound(self.bind(args)?)
+    }
+
+    /// What the cost model gives for the program as it was written, and for this kernel.
+    pub fn cost(&self) -> (f64, f64) {
+        self.report.cost.into()
+    }
+
+    /// The program as text, at one of the stages.
+    pub fn emit(&self, form: Emit) -> Result<String> {
+        with_large_stack(|| match form {
+            Emit::Core => Ok(ir::text::print(&self.optimized)),
+            Emit::Dag => self.residual(),
+            Emit::Cover => Ok(report::covers(&self.optimized, &self.covers)),
+            Emit::Loops => Ok(report::loops(&self.optimized, &self.loops)),
+            Emit::Asm => Ok(self.code()?.listing()),
+        })
+    }
+
+    /// The dag notation has no routines, and cannot always say that several stores happen at once. What it cannot
+    /// express is compiled again with fewer rules.
+    fn residual(&self) -> Result<String> {
+        let calls = |rule: &Rule| !rule.right.all_ops(&|op| !matches!(op, Op::Routine(_)));
+        let splits_stores = |rule: &Rule| calls(rule) || !rule.right.all_ops(&|op| op != Op::Each);
+        let retries: [&(dyn Fn(&Rule) -> bool + Sync); 4] =
+            [&calls, &splits_stores, &|rule| !rule.is_eager(), &|_| true];
+        retries.into_iter().fold(front::dag::print(&self.optimized), |printed, without| {
+            printed.or_else(|error| {
+                front::dag::print(&self.compiler.compile_without(&self.source, without)?.optimized).or(Err(error))
+            })
+        })
+    }
+
+    fn bind<'n>(&self, args: impl IntoIterator<Item = (&'n str, Tensor)>) -> Result<Vec<Tensor>> {
+        bind(self.source.core.entry(), args.into_iter().map(|(name, value)| (name.to_owned(), Given::from(value))))
+    }
+
+    fn code(&self) -> Result<&Code> {
+        let encode = || {
+            let start: Instant = Instant::now();
+            with_large_stack(|| x86::compile(&self.loops, self.compiler.0.isa)).map(|code| (code, start.elapsed()))
+        };
+        self.code.get_or_init(encode).as_ref().map(|(code, _)| code).map_err(Error::clone)
+    }
+
+    fn interpreter(&self) -> Result<Executable> {
+        with_large_stack(|| {
+            Executable::interpreted(self.loops.clone(), &|symbol| self.compiler.0.library.resolve(symbol))
+        })
+    }
+
+    pub(crate) fn executable(&self) -> Result<&Executable> {
+        let setup = &self.compiler.0;
+        let load = || match setup.engine {
+            Engine::Interp => self.interpreter(),
+            Engine::Native if setup.isa.is_supported() => {
+                Executable::native(self.code()?, &|symbol| setup.library.resolve(symbol))
+            }
+            Engine::Native => Err(Error::input("this CPU cannot run code for that instruction set")
+                .help("try another `--isa`, or `--engine interp`")),
+        };
+        self.executable.get_or_init(load).as_ref().map_err(Error::clone)
+    }
+
+    /// Runs on arguments that fit the signature.
+    pub(crate) fn run_bound(&self, args: Vec<Tensor>) -> Result<Results> {
+        let setup = &self.compiler.0;
+        if setup.engine == Engine::Interp && !setup.options.optimize {
+            return ir::interpret::run(&self.source.core, &args, u64::MAX).map(|outputs| self.named(outputs));
+        }
+        let _threads = setup.library.enter();
+        self.executable()?.run(&self.optimized, args).map(|(outputs, _)| self.named(outputs))
+    }
+
+    /// Runs the counting interpreter, for at most `budget` steps.
+    pub(crate) fn count_bound(&self, args: Vec<Tensor>, budget: u64) -> Result<(Results, Counts)> {
+        let _threads = self.compiler.0.library.enter();
+        let (outputs, counts) = self.interpreter()?.with_budget(budget).run(&self.optimized, args)?;
+        Ok((self.named(outputs), counts.unwrap_or_default()))
+    }
+
+    pub(crate) fn prepare_bound(&self, args: Vec<Tensor>) -> Result<Call<'_>> {
+        Ok(Call { kernel: self, prepared: self.executable()?.prepare(&self.optimized, args) })
+    }
+
+    pub(crate) fn named(&self, outputs: Vec<Tensor>) -> Results {
+        Results(self.optimized.entry().outputs.iter().map(|output| output.name.clone()).zip(outputs).collect())
+    }
+
+    /// How the compilation went, as far as it has gone.
+    pub(crate) fn report(&self) -> Report {
+        let mut report: Report = self.report.clone();
+        report.stages.extend(self.code.get().and_then(|code| code.as_ref().ok()).map(|&(_, time)| ("encode", time)));
+        report
+    }
+}
+
+impl Call<'_> {
+    /// Runs the kernel. An argument that it overwrites, such as a dag's memory, keeps its new values for the next run.
+    #[inline]
+    pub fn run(&mut self) -> Result<()> {
+        let _threads = self.kernel.compiler.0.library.enter();
+        self.prepared.call()
+    }
+
+    /// Gives the arguments that the kernel overwrites these values again, and says whether there are any.
+    pub(crate) fn restore(&mut self, args: &[Tensor]) -> bool {
+        self.prepared.restore(args)
+    }
+
+    /// A copy of the last run's outputs.
+    pub fn results(&self) -> Result<Results> {
+        self.prepared.outputs().map(|outputs| self.kernel.named(outputs))
+    }
+}
+
+impl Results {
+    /// The output of this name.
+    pub fn get(&self, name: &str) -> Option<&Tensor> {
+        self.iter().find(|(other, _)| *other == name).map(|(_, value)| value)
+    }
+
+    /// Each output with its name.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &Tensor)> {
+        self.0.iter().map(|(name, value)| (name.as_str(), value))
+    }
+}
+
+impl std::ops::Index<&str> for Results {
+    type Output = Tensor;
+
+    fn index(&self, name: &str) -> &Tensor {
+        self.get(name).unwrap_or_else(|| panic!("there is no output named `{name}`"))
+    }
+}

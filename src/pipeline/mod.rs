@@ -1,0 +1,156 @@
+//! The public face of the crate: it runs the stages in order.
+
+mod kernel;
+mod optimize;
+mod options;
+mod program;
+mod stack;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use crate::cover::{Action, Cover, Goal, Model, Target};
+use crate::front::{self, Request};
+use crate::ir::{self, Function, Instance, Op, Type};
+use crate::rewrite::rules::{Rule, RuleSet};
+use crate::runtime::Library;
+use crate::schedule::loops::LoopProgram;
+use crate::schedule::{Chosen, Meaning, schedule};
+use crate::source::{Error, Result, Source};
+use crate::x86::Isa;
+pub use kernel::{Call, Emit, Kernel, Results};
+use optimize::{Candidate, Optimizer};
+pub use options::{Engine, Options};
+pub use program::Program;
+pub(crate) use program::{bind, position};
+pub(crate) use stack::{STACK_BYTES, declare_large_stack, with_large_stack};
+
+/// Rules, a cost model and a library, loaded once for any number of programs. Cloning is cheap.
+#[derive(Clone)]
+pub struct Compiler(Arc<Setup>);
+
+struct Setup {
+    options: Options,
+    rules: RuleSet,
+    model: Model,
+    library: Library,
+    isa: Isa,
+    engine: Engine,
+    threads: usize,
+}
+
+impl Compiler {
+    /// Loads the rule files, the cost model and the library that `options` names.
+    pub fn new(options: Options) -> Result<Compiler> {
+        let threads: usize =
+            options.threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
+        if threads == 0 {
+            return Err(Error::input("the number of threads must be at least 1"));
+        }
+        let (rules, model) = with_large_stack(|| {
+            let rules: RuleSet = RuleSet::load(options.default_rules, &options.rules)?;
+            Model::load(&options.cost, &rules.routines).map(|model| (rules, model))
+        })?;
+        let library: Library = Library::open(&options.blas, threads)?;
+        let isa: Isa = options.isa.or(Isa::best()).unwrap_or(Isa::Scalar);
+        let engine: Engine =
+            options.engine.unwrap_or(if Isa::best().is_some() { Engine::Native } else { Engine::Interp });
+        Ok(Compiler(Arc::new(Setup { options, rules, model, library, isa, engine, threads })))
+    }
+
+    /// Reads a program in the language that the extension of the source's name picks.
+    ///
+    /// `entry` is a function's name, an FPCore's `:name`, or a position from 1. The default is `main`, else the last.
+    pub fn read(&self, source: &Source, entry: Option<&str>) -> Result<Program> {
+        let start: Instant = Instant::now();
+        with_large_stack(|| front::read(source, &self.request(entry))).map(|core| Program::new(core, start.elapsed()))
+    }
+
+    /// Optimizes and schedules a program.
+    pub fn compile(&self, program: &Program) -> Result<Kernel> {
+        self.compile_without(program, &|_| false)
+    }
+
+    pub(crate) fn request(&self, entry: Option<&str>) -> Request {
+        Request { entry: entry.map(str::to_owned), routines: self.0.rules.routines.clone() }
+    }
+
+    pub(crate) fn options(&self) -> &Options {
+        &self.0.options
+    }
+
+    pub(crate) fn compile_without(
+        &self,
+        program: &Program,
+        without: &(dyn Fn(&Rule) -> bool + Sync),
+    ) -> Result<Kernel> {
+        with_large_stack(|| {
+            let setup: &Setup = &self.0;
+            let mut optimizer: Optimizer = Optimizer::new(setup, without);
+            optimizer.report.stages.push(("read", program.reading));
+            let mut functions: Vec<Function> = Vec::new();
+            let mut covers: Vec<Cover> = Vec::new();
+            for (position, function) in program.core.functions.iter().enumerate() {
+                let mut target: Target = setup.target();
+                if position == 0 {
+                    target.estimates = program.estimates();
+                    target.overwritten = function.outputs.iter().filter_map(|output| output.into).collect();
+                }
+                let Candidate { function, cover } = optimizer.optimize(function, &target)?;
+                functions.push(function);
+                covers.push(cover);
+            }
+            let mut precondition: Option<Cover> = None;
+            if let Some(tests) = functions[0].precondition.take() {
+                let Candidate { function, cover } = optimizer.precondition(&tests, &setup.target())?;
+                (functions[0].precondition, precondition) = (Some(Arc::new(function)), Some(cover));
+            }
+            let meanings: Vec<Meaning> =
+                routines_in(&covers).into_iter().map(|instance| optimizer.meaning(instance)).collect::<Result<_>>()?;
+
+            let start: Instant = Instant::now();
+            let offers = |symbol: &str| setup.library.offers(symbol);
+            let chosen: Chosen = Chosen {
+                functions: &functions,
+                covers: &covers,
+                precondition: precondition.as_ref(),
+                meanings: &meanings,
+            };
+            let loops: LoopProgram = schedule(&chosen, setup.options.math, setup.isa != Isa::Scalar, &offers)?;
+            optimizer.report.spend("schedule", start);
+            let optimized: ir::Program = ir::Program { functions, sites: program.core.sites.clone() };
+            Ok(Kernel::new(self.clone(), program.clone(), optimized, covers, loops, optimizer.report))
+        })
+    }
+}
+
+impl Setup {
+    fn target(&self) -> Target {
+        Target {
+            math: self.options.math,
+            vector_bytes: self.isa.vector_bytes(),
+            threads: self.threads,
+            ..Target::default()
+        }
+    }
+}
+
+impl Optimizer<'_> {
+    fn meaning(&mut self, instance: &'static Instance) -> Result<Meaning> {
+        let goal: Goal = if instance.meaning.result_type().rank() == 0 { Goal::Value } else { Goal::Fill };
+        self.as_written(&instance.meaning, goal, &self.setup.target())
+            .map(|written| Meaning { instance, cover: written.cover })
+    }
+}
+
+fn routines_in(covers: &[Cover]) -> Vec<&'static Instance> {
+    let mut found: Vec<&'static Instance> = Vec::new();
+    for (cover, step) in covers.iter().flat_map(|cover| cover.steps.iter().map(move |step| (cover, step))) {
+        let Action::Op(Op::Routine(routine)) = step.action else { continue };
+        let types: Vec<Type> = step.operands.iter().map(|&operand| cover.steps[operand].ty).collect();
+        found.extend(
+            routine.instance(&types).filter(|&instance| !found.iter().any(|&other| std::ptr::eq(other, instance))),
+        );
+    }
+    found
+}

@@ -1,0 +1,147 @@
+//! Takes one function through the phases: saturate, cover, extract, and start again from the result.
+
+use std::time::{Duration, Instant};
+
+use super::Setup;
+use crate::cover::{Cover, Goal, Labels, Target};
+use crate::extract::{Effort, Selection, extract};
+use crate::ir::{Function, Math, Op};
+use crate::report::{Depths, PhaseReport, Report};
+use crate::rewrite::rules::{EAGER, Phase, Rule};
+use crate::rewrite::{Effect, Limits, Progress, Rewriter, Stop};
+use crate::source::{Error, Result};
+
+/// A function, and the cover that derives it.
+pub(super) struct Candidate {
+    pub function: Function,
+    pub cover: Cover,
+}
+
+pub(super) struct Optimizer<'a> {
+    pub setup: &'a Setup,
+    /// Says which rules are turned off for this run.
+    pub without: &'a (dyn Fn(&Rule) -> bool + Sync),
+    pub report: Report,
+    /// When rewriting stops, which leaves time to cover what it found, and when the search for a cover does.
+    deadlines: [Option<Instant>; 2],
+}
+
+impl<'a> Optimizer<'a> {
+    pub fn new(setup: &'a Setup, without: &'a (dyn Fn(&Rule) -> bool + Sync)) -> Optimizer<'a> {
+        let (now, limit): (Instant, Duration) = (Instant::now(), setup.options.time_limit);
+        Optimizer {
+            setup,
+            without,
+            report: Report::default(),
+            deadlines: [now.checked_add(limit / 3), now.checked_add(limit)],
+        }
+    }
+
+    /// The cheapest form of `function` that the phases find. It never costs more than the function as it is.
+    pub fn optimize(&mut self, function: &Function, target: &Target) -> Result<Candidate> {
+        // A grammar may lack an operator that the rules then remove.
+        let mut best: Result<Candidate> = self.as_written(function, Goal::Value, target);
+        let before: Option<(f64, Depths)> = best.as_ref().ok().map(|best| (best.cover.cost, Depths::of(&best.cover)));
+        let mut graph: Option<Rewriter<'a>> = None;
+        for phase in self.setup.rules.phases.iter().filter(|_| self.setup.options.optimize) {
+            let start: Instant = Instant::now();
+            let current: &Function = best.as_ref().map_or(function, |best| &best.function);
+            let mut rewriter: Rewriter<'a> = graph
+                .take()
+                .map_or_else(|| Rewriter::new(current, &self.setup.rules, |rule| self.enables(rule)), Ok)?;
+            let effect: Effect = self.run_phase(&mut rewriter, phase, start)?;
+            if effect == Effect::Grown {
+                let is_better = |new: &Candidate| {
+                    best.as_ref().map_or(true, |old| new.cover.cost <= old.cover.cost + 1e-12 * old.cover.cost.abs())
+                };
+                best = self.choose(&rewriter, function, target).ok().filter(is_better).map_or(best, Ok);
+            }
+            // The eager phase leaves one term in each class, so its graph is as good as a fresh one.
+            graph = (effect == Effect::Unchanged || phase.name == EAGER).then_some(rewriter);
+        }
+        let best: Candidate = best?;
+        let (cost, depths) = before.unwrap_or_else(|| (best.cover.cost, Depths::of(&best.cover)));
+        self.report.add_costs([cost, best.cover.cost.min(cost)], [depths, Depths::of(&best.cover)]);
+        Ok(best)
+    }
+
+    fn run_phase(&mut self, rewriter: &mut Rewriter<'a>, phase: &Phase, start: Instant) -> Result<Effect> {
+        let options = &self.setup.options;
+        let limits: Limits =
+            Limits { nodes: options.node_limit, iterations: options.iter_limit, deadline: self.deadlines[0] };
+        let Progress { stop, iterations, effect } = match phase.name == EAGER {
+            true => Progress { stop: Stop::Saturated, iterations: 1, effect: Effect::Unchanged },
+            false => rewriter.saturate(phase, limits)?,
+        };
+        let profile = rewriter.take_profile();
+        let has_fired: bool = profile.0.iter().any(|activity| activity.applied > 0);
+        self.report.add_profile(&self.setup.rules, &profile);
+        let (nodes, classes) = (rewriter.graph().total_number_of_nodes(), rewriter.graph().number_of_classes());
+        self.report.phases.push(PhaseReport {
+            name: phase.name.clone(),
+            stop,
+            iterations,
+            nodes,
+            classes,
+            time: start.elapsed(),
+        });
+        self.report.spend("rewrite", start);
+        Ok(if effect == Effect::Unchanged && has_fired { Effect::Grown } else { effect })
+    }
+
+    fn enables(&self, rule: &Rule) -> bool {
+        let is_at_hand = |op: Op| match op {
+            Op::Routine(routine) => {
+                routine.instances.iter().any(|instance| self.setup.library.offers(&instance.symbol))
+            }
+            _ => true,
+        };
+        rule.math <= self.setup.options.math && !(self.without)(rule) && rule.right.all_ops(&is_at_hand)
+    }
+
+    /// A precondition after the eager rules, which remove the tests that are plainly true.
+    pub fn precondition(&mut self, function: &Function, target: &Target) -> Result<Candidate> {
+        let enables = |rule: &Rule| self.setup.options.optimize && rule.math == Math::Exact && self.enables(rule);
+        let rewriter: Rewriter = Rewriter::new(function, &self.setup.rules, enables)?;
+        let mut candidate: Candidate = self.choose(&rewriter, function, target)?;
+        let Function { outputs, dag, .. } = &mut candidate.function;
+        outputs.retain(|output| dag[output.term].op == Op::Require);
+        Ok(candidate)
+    }
+
+    /// The cover of a function to which no rule is applied.
+    pub fn as_written(&mut self, function: &Function, goal: Goal, target: &Target) -> Result<Candidate> {
+        let start: Instant = Instant::now();
+        let rewriter: Rewriter = Rewriter::new(function, &self.setup.rules, |_| false)?;
+        self.report.spend("rewrite", start);
+        let (cover, _) = self.cover(&rewriter, goal, target, |_, _| ())?;
+        Ok(Candidate { function: function.clone(), cover })
+    }
+
+    fn choose(&mut self, rewriter: &Rewriter, original: &Function, target: &Target) -> Result<Candidate> {
+        let (cover, terms) = self.cover(rewriter, Goal::Value, target, |labels, selection| labels.terms(selection))?;
+        let (dag, roots) = terms.ok_or_else(|| Error::input("the chosen arrays do not plainly have one shape"))?;
+        let mut function: Function = Function { dag, ..original.signature() };
+        function.outputs.iter_mut().zip(roots).for_each(|(output, root)| output.term = root);
+        Ok(Candidate { function, cover })
+    }
+
+    fn cover<T>(
+        &mut self,
+        rewriter: &Rewriter,
+        goal: Goal,
+        target: &Target,
+        read: impl FnOnce(&Labels, &Selection) -> T,
+    ) -> Result<(Cover, T)> {
+        let start: Instant = Instant::now();
+        let labels: Labels = Labels::new(rewriter.graph(), &rewriter.roots(), goal, &self.setup.model, target);
+        self.report.spend("cover", start);
+        let start: Instant = Instant::now();
+        let effort: Effort = Effort { deadline: self.deadlines[1], ..Effort::default() };
+        let selection: Selection =
+            extract(&labels.choices, self.setup.options.extractor, &effort).map_err(|_| labels.uncovered())?;
+        let chosen: (Cover, T) = (labels.cover(&selection), read(&labels, &selection));
+        self.report.spend("extract", start);
+        Ok(chosen)
+    }
+}

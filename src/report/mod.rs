@@ -1,0 +1,100 @@
+//! What users read: the stages as text, values, tables and JSON.
+
+mod cover;
+pub(crate) mod json;
+mod loops;
+pub(crate) mod table;
+pub(crate) mod values;
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use crate::cover::{Action, Cover, Goal};
+use crate::ir::Op;
+use crate::rewrite::rules::RuleSet;
+use crate::rewrite::{Activity, Profile, Stop};
+pub(crate) use cover::covers;
+pub(crate) use loops::loops;
+
+/// How one compilation went. Pairs are before and after.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Report {
+    pub cost: [f64; 2],
+    pub depths: [Depths; 2],
+    pub phases: Vec<PhaseReport>,
+    /// The rules that matched.
+    pub rules: BTreeMap<String, Activity>,
+    pub stages: Vec<(&'static str, Duration)>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct PhaseReport {
+    pub name: String,
+    pub stop: Stop,
+    pub iterations: usize,
+    pub nodes: usize,
+    pub classes: usize,
+    pub time: Duration,
+}
+
+/// How many operations are at each loop depth, from 0.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Depths(pub Vec<usize>);
+
+impl Depths {
+    pub fn of(cover: &Cover) -> Depths {
+        let mut depths: Depths = Depths(vec![0]);
+        for step in cover.steps.iter().filter(|step| step.production.is_some() && step.runs > 0.0) {
+            let is_free: bool =
+                matches!(step.action, Action::Pass | Action::Op(Op::Tuple | Op::Field(_) | Op::Shaped | Op::Extent(_)));
+            if !is_free && !matches!(step.goal, Goal::View | Goal::Places) {
+                depths.add(cover.loops[step.home].depth, 1);
+            }
+        }
+        depths
+    }
+
+    fn add(&mut self, depth: usize, count: usize) {
+        self.0.resize(self.0.len().max(depth + 1), 0);
+        self.0[depth] += count;
+    }
+}
+
+impl Report {
+    /// Adds the time since `start` to a stage.
+    pub fn spend(&mut self, stage: &'static str, start: Instant) {
+        match self.stages.iter_mut().find(|(name, _)| *name == stage) {
+            Some((_, total)) => *total += start.elapsed(),
+            None => self.stages.push((stage, start.elapsed())),
+        }
+    }
+
+    pub fn time(&self) -> Duration {
+        self.stages.iter().map(|&(_, time)| time).sum()
+    }
+
+    /// Adds the figures of one function.
+    pub fn add_costs(&mut self, cost: [f64; 2], depths: [Depths; 2]) {
+        for (k, part) in depths.into_iter().enumerate() {
+            self.cost[k] += cost[k];
+            part.0.into_iter().enumerate().for_each(|(depth, count)| self.depths[k].add(depth, count));
+        }
+    }
+
+    pub fn add_profile(&mut self, rules: &RuleSet, profile: &Profile) {
+        for (rule, &activity) in rules.rules.iter().zip(&profile.0).filter(|(_, activity)| activity.matches > 0) {
+            self.rules.entry(rule.name.clone()).or_default().add(activity);
+        }
+    }
+}
+
+impl Stop {
+    pub fn name(self) -> &'static str {
+        match self {
+            Stop::Saturated => "saturated",
+            Stop::Nodes => "nodes",
+            Stop::Iterations => "iterations",
+            Stop::Time => "time",
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! Copies a term into the graph with its indices replaced: the one mechanism behind importing a dag and behind
+//! substitution. Each loop on the way gets its index anew, from what that loop then depends on.
+
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+
+use super::Writer;
+use crate::ir::typing::Known;
+use crate::ir::{Args, Dag, Id, Node, Op};
+use crate::rewrite::graph::Query;
+
+/// An index, and what takes its place.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Replacement {
+    pub index: Id,
+    pub by: Id,
+    /// What takes the place of the value that the index's loop carries.
+    pub carried: Option<Id>,
+}
+
+/// The replacements in force, as a position in a list where each entry continues an earlier one.
+type Scope = Option<usize>;
+
+struct Copier<'w, 'r, 'd> {
+    writer: &'w mut Writer<'r>,
+    /// Where terms come from: a dag, or else the smallest members of the graph's own classes.
+    dag: Option<&'d Dag>,
+    scopes: Vec<(Replacement, Scope)>,
+    /// The scope inside each loop that was entered.
+    inside: FxHashMap<(Id, Scope), Scope>,
+    done: FxHashMap<(Id, Scope), Id>,
+}
+
+impl Writer<'_> {
+    /// Adds the closed terms `roots` of a dag.
+    pub fn import(&mut self, dag: &Dag, roots: impl Iterator<Item = Id>) -> Option<Vec<Id>> {
+        let mut copier: Copier = Copier::new(self, Some(dag));
+        roots.map(|root| copier.copy(root, None)).collect()
+    }
+
+    /// `term` with all of `replacements` made at once. Where two name one index, the later counts.
+    pub(super) fn substitute(&mut self, term: Id, replacements: &[Replacement]) -> Option<Id> {
+        let changes = |replacement: &Replacement| {
+            (replacement.carried.is_some() || self.graph.find(replacement.by) != self.graph.find(replacement.index))
+                && self.graph.mentions(term, replacement.index)
+        };
+        if !replacements.iter().any(changes) {
+            return Some(term);
+        }
+        let mut copier: Copier = Copier::new(self, None);
+        let scope: Scope = replacements.iter().fold(None, |outer, &replacement| copier.enter(replacement, outer));
+        copier.copy(term, scope)
+    }
+}
+
+impl<'w, 'r, 'd> Copier<'w, 'r, 'd> {
+    fn new(writer: &'w mut Writer<'r>, dag: Option<&'d Dag>) -> Self {
+        Copier { writer, dag, scopes: Vec::new(), inside: FxHashMap::default(), done: FxHashMap::default() }
+    }
+
+    fn enter(&mut self, mut replacement: Replacement, outer: Scope) -> Scope {
+        replacement.index = self.canonical(replacement.index);
+        self.scopes.push((replacement, outer));
+        Some(self.scopes.len() - 1)
+    }
+
+    fn canonical(&self, id: Id) -> Id {
+        if self.dag.is_some() { id } else { self.writer.graph.find(id) }
+    }
+
+    fn node(&self, id: Id) -> &Node {
+        self.dag.map_or_else(|| self.writer.graph.best(id), |dag| &dag[id])
+    }
+
+    fn mentions(&self, id: Id, index: Id) -> bool {
+        self.dag.map_or_else(|| self.writer.graph.mentions(id, index), |dag| dag.mentions(id, index))
+    }
+
+    /// The term with the least scope that gives it the same meaning.
+    fn key(&self, id: Id, mut scope: Scope) -> (Id, Scope) {
+        while let Some((replacement, outer)) = scope.map(|at| self.scopes[at])
+            && !self.mentions(id, replacement.index)
+        {
+            scope = outer;
+        }
+        (self.canonical(id), scope)
+    }
+
+    fn replacement(&self, index: Id, scope: Scope) -> Option<Replacement> {
+        let entries = std::iter::successors(scope, |&at| self.scopes[at].1).map(|at| self.scopes[at].0);
+        entries.into_iter().find(|replacement| replacement.index == self.canonical(index))
+    }
+
+    fn copied(&self, key: (Id, Scope)) -> Option<Id> {
+        if self.dag.is_none() && key.1.is_none() { Some(key.0) } else { self.done.get(&key).copied() }
+    }
+
+    fn copy(&mut self, root: Id, scope: Scope) -> Option<Id> {
+        let root: (Id, Scope) = self.key(root, scope);
+        let mut pending: Vec<(Id, Scope)> = vec![root];
+        while let Some(&key) = pending.last() {
+            let height: usize = pending.len();
+            if self.copied(key).is_none()
+                && let Some(copy) = self.step(key, &mut pending)?
+            {
+                self.done.insert(key, copy);
+            }
+            if pending.len() == height {
+                pending.pop();
+            }
+        }
+        self.copied(root)
+    }
+
+    /// The copies of some terms, or nothing after asking for those that are missing.
+    fn all(&self, terms: impl DoubleEndedIterator<Item = (Id, Scope)>, pending: &mut Vec<(Id, Scope)>) -> Option<Args> {
+        let keys: SmallVec<[(Id, Scope); 4]> = terms.map(|(id, scope)| self.key(id, scope)).collect();
+        pending.extend(keys.iter().rev().filter(|&&key| self.copied(key).is_none()));
+        keys.into_iter().map(|key| self.copied(key)).collect()
+    }
+
+    /// Copies one node if its operands are copied, and otherwise asks for them.
+    fn step(&mut self, (id, scope): (Id, Scope), pending: &mut Vec<(Id, Scope)>) -> Option<Option<Id>> {
+        let node: Node = self.node(id).clone();
+        match node.op {
+            Op::Index(_) | Op::Iota => return Some(Some(self.replacement(id, scope)?.by)),
+            Op::Carried(_) => {
+                if let Some(value) = self.replacement(node.args[0], scope)?.carried {
+                    return Some(Some(value));
+                }
+            }
+            _ => {}
+        }
+        let (mut binder, mut inside) = (usize::MAX, scope);
+        if let Some(index) = node.bound() {
+            if !self.inside.contains_key(&(id, scope)) {
+                let bounds = self.node(index).range().map(|bound| (bound, scope));
+                let Some(range) = self.all(bounds.into_iter(), pending) else { return Some(None) };
+                let by: Id = self.writer.iota(self.outer(id, &node, scope)?, [range[0], range[1], range[2]])?;
+                let entered: Scope = self.enter(Replacement { index, by, carried: None }, scope);
+                self.inside.insert((id, scope), entered);
+            }
+            (binder, inside) = (node.op.binder()?, self.inside[&(id, scope)]);
+        }
+        let operands = node.args.iter().enumerate().map(|(k, &arg)| (arg, if k < binder { scope } else { inside }));
+        match self.all(operands, pending) {
+            Some(args) => self.writer.add(node.with(args)).map(Some),
+            None => Some(None),
+        }
+    }
+
+    /// The innermost index that the copy of a loop depends on.
+    fn outer(&self, id: Id, node: &Node, scope: Scope) -> Option<Option<Id>> {
+        let graph = &self.writer.graph;
+        let free: SmallVec<[Id; 4]> = match self.dag {
+            Some(dag) => dag.free(id).into(),
+            None => graph.indices(graph.free_of(node)?).collect(),
+        };
+        let images = free.into_iter().flat_map(|index| match self.replacement(index, scope) {
+            Some(Replacement { by, carried, .. }) => [Some(by), carried],
+            None => [Some(index), None],
+        });
+        Some(self.writer.innermost(images.flatten().filter_map(|image| self.writer.deepest(image))))
+    }
+}

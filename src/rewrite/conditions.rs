@@ -1,0 +1,175 @@
+//! Decides a rule's conditions. They only read the graph.
+
+use super::graph::{Form, Graph, Prover, Query, Reading, form, residue};
+use super::matching::{Flow, Match, Then};
+use super::rules::pattern::{Head, Pattern};
+use super::rules::vocabulary::{Builder, Condition, Test};
+use crate::ir::typing::Known;
+use crate::ir::{Const, Extent, Id, Op, Prim, Scalar, Type};
+
+/// Calls `then` for each way in which all of `conditions` hold.
+pub(super) fn solve(graph: &Graph, conditions: &[Condition], found: &mut Match, then: Then) -> Flow {
+    match conditions.split_first() {
+        None => then(found),
+        Some((first, rest)) if (Asker { graph, found }).holds(first) => solve(graph, rest, found, then),
+        Some(_) => Flow::Continue(()),
+    }
+}
+
+struct Asker<'a> {
+    graph: &'a Graph,
+    found: &'a Match,
+}
+
+impl Asker<'_> {
+    fn holds(&self, condition: &Condition) -> bool {
+        match condition {
+            Condition::Not(inner) => !self.holds(inner),
+            Condition::Or(options) => options.iter().any(|option| self.holds(option)),
+            Condition::Test(test, args) => self.test(*test, args).unwrap_or(false),
+        }
+    }
+
+    fn test(&self, test: Test, args: &[Pattern]) -> Option<bool> {
+        let graph: &Graph = self.graph;
+        let arg = |k: usize| self.found.named(&args[k]);
+        let index = |k: usize| arg(k).filter(|&id| graph.range(id).is_some());
+        let elem = || graph.ty(arg(0)?).elem();
+        Some(match test {
+            Test::Const => graph.constant(arg(0)?).is_some(),
+            Test::Int => elem()?.is_int(),
+            Test::Float => elem()?.is_float(),
+            Test::Scalar => graph.ty(arg(0)?).scalar().is_some(),
+            Test::Index => graph.ty(arg(0)?) == Type::INDEX && graph[arg(0)?].data.index_like,
+            Test::Safe => !graph[arg(0)?].data.fails,
+            Test::Informed => graph[arg(0)?].data.informed || !graph[arg(0)?].data.open,
+            Test::PowerOfTwo => is_power_of_two(graph.constant(arg(0)?)?),
+            // The factor of a `scaled` pattern may be a 1 that has no class.
+            Test::Invariant => index(1).map(|index| arg(0).is_none_or(|term| !graph.mentions(term, index)))?,
+            Test::Affine => {
+                graph.ty(arg(0)?) == Type::INDEX
+                    && form(graph, arg(0)?, Reading::Value).affine_in(graph, index(1)?).is_some()
+            }
+            Test::Provable => self.truth(&args[0])?,
+            Test::Within => Prover::new(graph).within(&self.exact(&args[0])?, [arg(1)?, arg(2)?, arg(3)?]),
+            Test::Fits => {
+                let ty: Scalar = graph.ty(arg(1)?).scalar()?;
+                let digits: u32 = if ty == Scalar::F32 { f32::MANTISSA_DIGITS } else { f64::MANTISSA_DIGITS };
+                let values = graph[arg(0)?].data.interval;
+                graph.ty(arg(0)?).scalar()?.is_int()
+                    && if ty.is_float() { values.hi.max(-values.lo) <= 1 << digits } else { values.fits(ty) }
+            }
+            Test::Whole => graph.is_whole(index(0)?),
+            Test::Spans => graph.is_whole(index(0)?) && self.has_extent(arg(1)?, graph.range(index(0)?)?[1])?,
+        })
+    }
+
+    /// Whether the first axis of `array` is as long as a loop from 0 to `hi`.
+    fn has_extent(&self, array: Id, hi: Id) -> Option<bool> {
+        let extent: Form = match *self.graph.shape(array)?.first()? {
+            Extent::Fixed(extent) => Form::number(extent),
+            Extent::Term(term) => form(self.graph, term, Reading::Value),
+        };
+        Some(extent == form(self.graph, hi, Reading::Value))
+    }
+
+    fn operator(&self, head: Head) -> Option<Op> {
+        match head {
+            Head::Op(op) => Some(op),
+            Head::Operator(variable) => self.found.op(variable),
+            Head::Family(..) => None,
+        }
+    }
+
+    /// The value of a claim, if it can be proved either way.
+    fn truth(&self, claim: &Pattern) -> Option<bool> {
+        let Pattern::Form(head, args) = claim else { return self.constant(claim, Scalar::Bool).map(Const::is_true) };
+        match (self.operator(*head)?, &args[..]) {
+            (Op::Prim(Prim::Not), [inner]) => self.truth(inner).map(|value| !value),
+            (Op::Prim(prim @ (Prim::And | Prim::Or)), [a, b]) => {
+                let decisive: Option<bool> = Some(prim == Prim::Or);
+                let (a, b) = (self.truth(a), self.truth(b));
+                if a == decisive || b == decisive { decisive } else { a.and(b) }
+            }
+            (Op::Prim(prim), [a, b]) if prim.compares() => self.compare(prim, a, b),
+            _ => None,
+        }
+    }
+
+    fn compare(&self, prim: Prim, a: &Pattern, b: &Pattern) -> Option<bool> {
+        let ty: Scalar = self.elem(a).or_else(|| self.elem(b))?;
+        if let (Some(a), Some(b)) = (self.constant(a, ty), self.constant(b, ty)) {
+            return prim.apply(&[a, b]).map(Const::is_true);
+        }
+        if !ty.is_int() || ty == Scalar::U64 {
+            return None;
+        }
+        let (a, b) = (self.exact(a)?, self.exact(b)?);
+        Prover::new(self.graph).compare(prim, &a, &b)
+    }
+
+    fn elem(&self, pattern: &Pattern) -> Option<Scalar> {
+        match pattern {
+            Pattern::Variable(_) => self.graph.ty(self.found.named(pattern)?).scalar(),
+            Pattern::Form(_, args) => args.iter().find_map(|arg| self.elem(arg)),
+            Pattern::Built(..) => Some(Scalar::I64),
+            _ => None,
+        }
+    }
+
+    /// The class of a variable, or of a bound of an index.
+    fn class(&self, pattern: &Pattern) -> Option<Id> {
+        let Pattern::Built(builder, args) = pattern else { return self.found.named(pattern) };
+        let position = [Builder::Lo, Builder::Hi, Builder::Step].iter().position(|other| other == builder)?;
+        Some(self.graph.range(self.found.named(&args[0])?)?[position])
+    }
+
+    fn constant(&self, pattern: &Pattern, ty: Scalar) -> Option<Const> {
+        match pattern {
+            Pattern::Literal(literal) => literal.at(ty),
+            Pattern::Form(head, args) => {
+                let Op::Prim(prim) = self.operator(*head)? else { return None };
+                let values: Vec<Const> = args.iter().map(|arg| self.constant(arg, ty)).collect::<Option<_>>()?;
+                (values.len() == prim.arity() && prim.result(ty) == Some(ty)).then(|| prim.apply(&values))?
+            }
+            _ => self.graph.constant(self.class(pattern)?).filter(|value| value.ty == ty),
+        }
+    }
+
+    /// An integer pattern as an unbounded integer.
+    fn exact(&self, pattern: &Pattern) -> Option<Form> {
+        match pattern {
+            Pattern::Literal(literal) => Some(Form::number(literal.at(Scalar::I64)?.as_i64())),
+            Pattern::Form(head, args) => {
+                let Op::Prim(prim) = self.operator(*head)? else { return None };
+                let forms: Vec<Form> = args.iter().map(|arg| self.exact(arg)).collect::<Option<_>>()?;
+                match (prim, &forms[..]) {
+                    (Prim::Rem, [value, modulus]) => {
+                        let rest: i64 =
+                            residue(self.graph, value, modulus.as_number().filter(|&modulus| modulus > 0)?)?;
+                        (rest == 0 || Prover::new(self.graph).at_most(&Form::number(0), value))
+                            .then(|| Form::number(rest))
+                    }
+                    _ => Form::apply(prim, |k| forms.get(k).cloned().unwrap_or_default()),
+                }
+            }
+            _ => {
+                let id: Id = self.class(pattern)?;
+                let ty: Scalar = self.graph.ty(id).scalar().filter(|&ty| ty.is_int() && ty != Scalar::U64)?;
+                let is_plain: bool = ty == Scalar::I64 || self.graph.constant(id).is_some();
+                Some(if is_plain { form(self.graph, id, Reading::Exact) } else { Form::atom(id) })
+            }
+        }
+    }
+}
+
+/// For a float, also that its reciprocal is exact.
+fn is_power_of_two(value: Const) -> bool {
+    match value.ty {
+        Scalar::F32 => {
+            value.bits << 41 == 0 && [value.as_f64(), value.as_f64().recip()].iter().all(|&x| (x as f32).is_normal())
+        }
+        Scalar::F64 => value.bits << 12 == 0 && value.as_f64().is_normal() && value.as_f64().recip().is_normal(),
+        _ => value.ty.is_int() && value.as_int() > 0 && value.as_int().count_ones() == 1,
+    }
+}

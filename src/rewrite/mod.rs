@@ -1,0 +1,151 @@
+//! From core terms to an e-graph of their equivalents, by rules that are read from files.
+
+mod apply;
+mod conditions;
+pub(crate) mod graph;
+pub(crate) mod matching;
+pub(crate) mod rules;
+mod saturate;
+
+use std::time::{Duration, Instant};
+
+use crate::ir::{Function, Id, LOOP_LIMIT};
+use crate::source::{Error, Result};
+use apply::Writer;
+use graph::{Analysis, Graph};
+use rules::{Phase, Rule, RuleSet};
+use saturate::{Conflict, Saturation};
+
+/// Why a phase ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Stop {
+    Saturated,
+    Nodes,
+    Iterations,
+    Time,
+}
+
+/// Overrides of the limits that phases declare.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Limits {
+    pub nodes: Option<usize>,
+    pub iterations: Option<usize>,
+    pub deadline: Option<Instant>,
+}
+
+/// What each rule did, by its position in the rule set.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Profile(pub Vec<Activity>);
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Activity {
+    pub matches: usize,
+    pub applied: usize,
+    pub nodes: usize,
+    pub time: Duration,
+}
+
+impl Activity {
+    pub fn add(&mut self, other: Activity) {
+        self.matches += other.matches;
+        self.applied += other.applied;
+        self.nodes += other.nodes;
+        self.time += other.time;
+    }
+}
+
+impl Profile {
+    pub fn new(rules: usize) -> Profile {
+        Profile(vec![Activity::default(); rules])
+    }
+
+    fn record(&mut self, rule: usize, matches: usize, applied: usize, nodes: usize, start: Instant) {
+        self.0[rule].add(Activity { matches, applied, nodes, time: start.elapsed() });
+    }
+}
+
+/// How a phase went.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Progress {
+    pub stop: Stop,
+    pub iterations: usize,
+    pub effect: Effect,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Effect {
+    Unchanged,
+    Grown,
+    /// Shipped rules met in a contradiction, as the algebra of real numbers can at a division by zero. The graph
+    /// must not be used.
+    Spoilt,
+}
+
+/// The e-graph of one function.
+pub(crate) struct Rewriter<'r> {
+    writer: Writer<'r>,
+    roots: Vec<Id>,
+    rules: &'r RuleSet,
+    /// The rules that may run, with their positions.
+    enabled: Vec<(usize, &'r Rule)>,
+}
+
+impl<'r> Rewriter<'r> {
+    /// Builds the graph of `function`, applying the eager ones among the rules that `enabled` accepts.
+    pub fn new(function: &Function, rules: &'r RuleSet, enabled: impl Fn(&Rule) -> bool) -> Result<Rewriter<'r>> {
+        let enabled: Vec<(usize, &Rule)> = rules.rules.iter().enumerate().filter(|(_, rule)| enabled(rule)).collect();
+        let eager: Vec<(usize, &Rule)> = enabled.iter().copied().filter(|(_, rule)| rule.is_eager()).collect();
+        let analysis: Analysis = Analysis { tables: function.tables.clone(), ..Analysis::default() };
+        let mut writer: Writer = Writer::new(analysis, eager, rules.rules.len());
+        if let Some(precondition) = function.precondition.as_deref().filter(|_| !enabled.is_empty()) {
+            writer.assume(precondition);
+        }
+        let roots: Option<Vec<Id>> = writer.import(&function.dag, function.roots());
+        let roots: Vec<Id> =
+            roots.ok_or_else(|| Error::input(format!("loops are nested past the limit of {LOOP_LIMIT}")))?;
+        writer.rebuild();
+        Ok(Rewriter { writer, roots, rules, enabled })
+    }
+
+    pub fn graph(&self) -> &Graph {
+        &self.writer.graph
+    }
+
+    pub fn roots(&self) -> Vec<Id> {
+        self.roots.iter().map(|&root| self.graph().find(root)).collect()
+    }
+
+    /// What the rules did since this was last asked.
+    pub fn take_profile(&mut self) -> Profile {
+        std::mem::replace(&mut self.writer.profile, Profile::new(self.rules.rules.len()))
+    }
+
+    /// Applies the rules of `phase` until none adds anything or a limit is reached.
+    pub fn saturate(&mut self, phase: &Phase, limits: Limits) -> Result<Progress> {
+        self.writer.node_limit = limits.nodes.unwrap_or(self.writer.size() * 2 + phase.nodes);
+        (self.writer.deadline, self.writer.stopped) = (limits.deadline, None);
+        let rules = self.enabled.iter().copied().filter(|(_, rule)| rule.runs_in(phase));
+        let mut saturation: Saturation = Saturation::new(&mut self.writer, rules);
+        let outcome = saturation.run(limits.iterations.unwrap_or(phase.iterations));
+        let (iterations, changed) = (saturation.iterations, saturation.changed());
+        match outcome {
+            Ok(stop) => {
+                Ok(Progress { stop, iterations, effect: if changed { Effect::Grown } else { Effect::Unchanged } })
+            }
+            Err(conflict) => match self.blame(&conflict) {
+                Some(error) => Err(error),
+                None => Ok(Progress { stop: Stop::Saturated, iterations, effect: Effect::Spoilt }),
+            },
+        }
+    }
+
+    /// The error for a contradiction in which a user's rule has a part.
+    fn blame(&self, Conflict { values: (a, b), rules }: &Conflict) -> Option<Error> {
+        let rules: Vec<&Rule> = rules.iter().map(|&position| &self.rules.rules[position]).collect();
+        let culprit: &Rule = rules.iter().rfind(|rule| !rule.shipped)?;
+        let names: Vec<String> = rules.iter().map(|rule| format!("`{}`", rule.name)).collect();
+        let message: String =
+            format!("these rules make {a} equal to {b}, so one of them is wrong: {}", names.join(", "));
+        Some(Error::failed(message).at(culprit.location.clone()))
+    }
+}

@@ -1,0 +1,201 @@
+//! Rule files: the shipped ones and users' go through this one loader.
+
+pub(crate) mod pattern;
+mod routine;
+pub(crate) mod vocabulary;
+
+use clap::ValueEnum;
+
+use crate::ir::{Math, Routine};
+use crate::source::sexp::{self, Keyed, Sexp};
+use crate::source::{Location, Result, Source, one_of};
+use pattern::{Parser, Pattern, Side, Variables};
+use vocabulary::{Condition, Test};
+
+macro_rules! shipped {
+    ($($name:literal),*) => {
+        &[$((concat!("rules/", $name, ".rules"), include_str!(concat!("../../../rules/", $name, ".rules")))),*]
+    };
+}
+
+const SHIPPED: &[(&str, &str)] =
+    shipped!["phases", "constants", "identities", "indices", "loops", "unroll", "algebra", "blas"];
+
+/// The phase whose rules apply as nodes are added, and replace what they match.
+pub(crate) const EAGER: &str = "eager";
+
+#[derive(Clone, Debug)]
+pub(crate) struct Rule {
+    pub name: String,
+    pub location: Location,
+    pub shipped: bool,
+    pub left: Pattern,
+    pub right: Pattern,
+    pub conditions: Vec<Condition>,
+    pub variables: Variables,
+    /// The strictest mode in which it may run.
+    pub math: Math,
+    /// Empty for every phase that saturates.
+    phases: Vec<String>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Phase {
+    pub name: String,
+    /// How many nodes it may add.
+    pub nodes: usize,
+    pub iterations: usize,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct RuleSet {
+    /// The two directions of a `birewrite` are two rules of one name.
+    pub rules: Vec<Rule>,
+    pub phases: Vec<Phase>,
+    pub routines: Vec<&'static Routine>,
+}
+
+impl Rule {
+    pub fn is_eager(&self) -> bool {
+        self.phases.iter().any(|phase| phase == EAGER)
+    }
+
+    /// An eager rule also runs in every later phase, where unions may give it new matches.
+    pub fn runs_in(&self, phase: &Phase) -> bool {
+        self.phases.is_empty() || self.is_eager() || self.phases.contains(&phase.name)
+    }
+}
+
+impl RuleSet {
+    /// The shipped phases and routines, the shipped rewrites unless `defaults` is off, and then `files`.
+    pub fn load(defaults: bool, files: &[Source]) -> Result<RuleSet> {
+        static LOADED: std::sync::OnceLock<Result<RuleSet>> = std::sync::OnceLock::new();
+        let shipped = LOADED.get_or_init(|| {
+            let mut set: RuleSet = RuleSet::default();
+            SHIPPED.iter().try_for_each(|&(name, text)| set.read(&Source::new(name, text), true)).map(|()| set)
+        });
+        let mut set: RuleSet = shipped.clone()?;
+        set.rules.retain(|_| defaults);
+        files.iter().try_for_each(|file| set.read(file, false))?;
+        Ok(set)
+    }
+
+    fn read(&mut self, source: &Source, shipped: bool) -> Result<()> {
+        const FORMS: [&str; 4] = ["rewrite", "birewrite", "phase", "routine"];
+        for form in sexp::read(source)? {
+            match form.call().ok_or_else(|| form.expected(source, &one_of(FORMS)))? {
+                (word @ ("rewrite" | "birewrite"), items) => {
+                    self.read_rule(source, &form, items, word == "birewrite", shipped)?
+                }
+                ("phase", items) => self.read_phase(source, &form, items)?,
+                ("routine", items) => {
+                    let routine: Routine = routine::read(source, &form, items, &self.routines)?;
+                    // Nodes name their routine by reference, so that an operator stays `Copy`.
+                    self.routines.push(Box::leak(Box::new(routine)));
+                }
+                (word, _) => {
+                    let message: String = format!("unknown form `{word}`: expected {}", one_of(FORMS));
+                    return Err(source.error(form.head_span(), message).suggest(word, FORMS));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn read_rule(
+        &mut self,
+        source: &Source,
+        form: &Sexp,
+        items: &[Sexp],
+        both_ways: bool,
+        shipped: bool,
+    ) -> Result<()> {
+        let keyed: Keyed = Keyed::new(source, items, &[":when", ":math", ":phase"])?;
+        let [name, left, right] = keyed.operands else {
+            return Err(form.expected(source, "a name, a left side and a right side"));
+        };
+        let word: &str = name.expect_atom(source, "the rule's name")?;
+        if let Some(earlier) = self.rules.iter().find(|rule| rule.name == word) {
+            return Err(
+                source.error(name.span, format!("there is already a rule named `{word}`, at {}", earlier.location))
+            );
+        }
+        let math: Math = keyed.get(":math").map_or(Ok(Math::Exact), |mode| read_math(source, mode))?;
+        let listed: &[Sexp] =
+            keyed.get(":phase").map_or(&[], |value| value.list().unwrap_or(std::slice::from_ref(value)));
+        let phases: Vec<String> = listed
+            .iter()
+            .map(|phase| Ok(self.phases[self.phase(source, phase)?].name.clone()))
+            .collect::<Result<_>>()?;
+        let written: &[Sexp] = match keyed.get(":when") {
+            Some(value) if value.call().is_some() => std::slice::from_ref(value),
+            Some(value) => value.list().ok_or_else(|| value.expected(source, "a list of conditions"))?,
+            None => &[],
+        };
+        for (from, to) in [(left, right), (right, left)].into_iter().take(1 + usize::from(both_ways)) {
+            let mut parser: Parser = Parser::new(source, &self.routines, Side::Left);
+            let left: Pattern = parser.pattern(from)?;
+            if !matches!(left, Pattern::Form(..)) {
+                return Err(source.error(from.span, "a side that is matched must start with an operator"));
+            }
+            parser.side = Side::Right;
+            let invariant = |&(term, index)| {
+                Condition::Test(Test::Invariant, vec![Pattern::Variable(term), Pattern::Variable(index)])
+            };
+            let mut conditions: Vec<Condition> = parser.apart.iter().map(invariant).collect();
+            for condition in written {
+                conditions.push(Condition::parse(&mut parser, condition)?);
+            }
+            let right: Pattern = parser.pattern(to)?;
+            let (name, location, variables) = (word.to_owned(), source.at(name.span), parser.variables);
+            self.rules.push(Rule {
+                name,
+                location,
+                shipped,
+                left,
+                right,
+                conditions,
+                variables,
+                math,
+                phases: phases.clone(),
+            });
+        }
+        Ok(())
+    }
+
+    /// The position of the phase that `name` names.
+    fn phase(&self, source: &Source, name: &Sexp) -> Result<usize> {
+        let word: &str = name.expect_atom(source, "the name of a phase")?;
+        let names = || self.phases.iter().map(|phase| phase.name.as_str());
+        let unknown = || source.error(name.span, format!("unknown phase `{word}`: expected {}", one_of(names())));
+        names().position(|other| other == word).ok_or_else(|| unknown().suggest(word, names()))
+    }
+
+    fn read_phase(&mut self, source: &Source, form: &Sexp, items: &[Sexp]) -> Result<()> {
+        let keyed: Keyed = Keyed::new(source, items, &[":nodes", ":iterations", ":after"])?;
+        let [name] = keyed.operands else { return Err(form.expected(source, "the phase's name")) };
+        let word: &str = name.expect_atom(source, "the phase's name")?;
+        if self.phase(source, name).is_ok() {
+            return Err(source.error(name.span, format!("there is already a phase named `{word}`")));
+        }
+        let count = |key: &str, default: usize| match keyed.get(key) {
+            Some(value) => {
+                value.atom().and_then(|text| text.parse().ok()).ok_or_else(|| value.expected(source, "a whole number"))
+            }
+            None => Ok(default),
+        };
+        let phase: Phase =
+            Phase { name: word.to_owned(), nodes: count(":nodes", 10_000)?, iterations: count(":iterations", 30)? };
+        let position: usize =
+            keyed.get(":after").map_or(Ok(self.phases.len()), |earlier| Ok(self.phase(source, earlier)? + 1))?;
+        self.phases.insert(position, phase);
+        Ok(())
+    }
+}
+
+/// The value of a `:math` key.
+pub(crate) fn read_math(source: &Source, mode: &Sexp) -> Result<Math> {
+    const MODES: [&str; 3] = ["exact", "reorder", "fast"];
+    let word: &str = mode.expect_atom(source, &one_of(MODES))?;
+    Math::from_str(word, false).map_err(|_| mode.expected(source, &one_of(MODES)).suggest(word, MODES))
+}

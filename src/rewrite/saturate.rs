@@ -1,0 +1,180 @@
+//! One phase of equality saturation.
+
+use std::hash::BuildHasher;
+use std::time::Instant;
+
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
+
+use super::apply::Writer;
+use super::graph::{Graph, Query};
+use super::matching::{self, Flow, Match};
+use super::rules::Rule;
+use super::rules::pattern::Pattern;
+use super::{Stop, conditions};
+use crate::ir::typing::Known;
+use crate::ir::{Const, Id, Op};
+
+/// How many new matches a rule may have in the first iteration, beyond one for each node. It doubles with every
+/// iteration in which the rule uses it up, so that a rule that explodes leaves room for the others.
+const MATCH_ALLOWANCE: usize = 250;
+
+/// Two different constants that rules made equal.
+pub(super) struct Conflict {
+    pub values: (Const, Const),
+    /// The positions of the rules to blame.
+    pub rules: Vec<usize>,
+}
+
+pub(super) struct Saturation<'w, 'r> {
+    writer: &'w mut Writer<'r>,
+    rules: Vec<(usize, &'r Rule, usize)>,
+    /// The hashes of the matches that were applied.
+    applied: FxHashSet<u64>,
+    /// The rule that made each class a constant.
+    made_constant: FxHashMap<Id, usize>,
+    /// The rules that made any union.
+    fired: Vec<usize>,
+    pub iterations: usize,
+}
+
+struct Found {
+    class: Id,
+    hash: u64,
+    found: Match,
+}
+
+impl<'w, 'r> Saturation<'w, 'r> {
+    pub fn new(writer: &'w mut Writer<'r>, rules: impl Iterator<Item = (usize, &'r Rule)>) -> Self {
+        let allowance: usize = MATCH_ALLOWANCE + writer.size();
+        Saturation {
+            writer,
+            rules: rules.map(|(position, rule)| (position, rule, allowance)).collect(),
+            applied: FxHashSet::default(),
+            made_constant: FxHashMap::default(),
+            fired: Vec::new(),
+            iterations: 0,
+        }
+    }
+
+    pub fn changed(&self) -> bool {
+        !self.fired.is_empty()
+    }
+
+    pub fn run(&mut self, iteration_limit: usize) -> Result<Stop, Conflict> {
+        loop {
+            self.writer.check_clock();
+            if let Some(stop) = self.writer.stopped.or((self.iterations >= iteration_limit).then_some(Stop::Iterations))
+            {
+                return Ok(stop);
+            }
+            self.iterations += 1;
+            let (matches, mut busy) = self.search();
+            for (at, found) in matches.into_iter().enumerate() {
+                busy |= self.apply(at, found)?;
+            }
+            self.writer.rebuild();
+            if let Some(values) = self.writer.graph.analysis.conflict {
+                return Err(Conflict { values, rules: self.fired.clone() });
+            }
+            if !busy && self.writer.stopped.is_none() {
+                return Ok(Stop::Saturated);
+            }
+        }
+    }
+
+    /// The new matches of each rule, and whether any rule has more than it was allowed.
+    fn search(&mut self) -> (Vec<Vec<Found>>, bool) {
+        let graph: &Graph = &self.writer.graph;
+        let mut by_op: std::collections::BTreeMap<Op, Vec<(Id, usize)>> = std::collections::BTreeMap::new();
+        for class in graph.classes() {
+            for (at, node) in class.nodes.iter().enumerate().filter(|(_, node)| !node.args.is_empty()) {
+                by_op.entry(node.op).or_default().push((class.id, at));
+            }
+        }
+        let (mut all, mut held_back) = (Vec::new(), false);
+        for (position, rule, allowance) in &mut self.rules {
+            let mut matches: Vec<Found> = Vec::new();
+            let admitted = |op: Op| matches!(rule.left, Pattern::Form(head, _) if matching::admits(head, op));
+            let mut candidates = by_op.iter().filter(|(op, _)| admitted(**op)).flat_map(|(_, nodes)| nodes).peekable();
+            if candidates.peek().is_some() {
+                let (start, mut tried) = (Instant::now(), 0usize);
+                let flow: Flow = candidates.try_for_each(|&(class, at)| {
+                    matching::search(graph, &rule.left, rule.variables.len(), &graph[class].nodes[at], &mut |found| {
+                        tried += 1;
+                        if tried.is_multiple_of(1024)
+                            && self.writer.deadline.is_some_and(|deadline| Instant::now() >= deadline)
+                        {
+                            return Flow::Break(());
+                        }
+                        conditions::solve(graph, &rule.conditions, found, &mut |found| {
+                            let hash: u64 = FxBuildHasher.hash_one((*position, class, &found.bound));
+                            if !self.applied.contains(&hash) {
+                                matches.push(Found { class, hash, found: found.clone() });
+                            }
+                            if matches.len() < *allowance { Flow::Continue(()) } else { Flow::Break(()) }
+                        })
+                    })
+                });
+                if flow.is_break() {
+                    (*allowance, held_back) = (allowance.saturating_mul(2), true);
+                }
+                self.writer.profile.record(*position, matches.len(), 0, 0, start);
+            }
+            all.push(matches);
+        }
+        (all, held_back)
+    }
+
+    /// Applies the matches of one rule, and says whether anything changed.
+    fn apply(&mut self, at: usize, matches: Vec<Found>) -> Result<bool, Conflict> {
+        if matches.is_empty() {
+            return Ok(false);
+        }
+        let (position, rule, _) = self.rules[at];
+        let (start, size, mut unions) = (Instant::now(), self.writer.size(), 0);
+        for (done, Found { class, hash, found }) in matches.into_iter().enumerate() {
+            if done % 256 == 255 {
+                self.writer.check_clock();
+            }
+            if self.writer.stopped.is_some() {
+                break;
+            }
+            let (ty, free) = (self.writer.graph.ty(class), self.writer.graph.free(class));
+            if let Some(result) = self.writer.replacement(rule, &found, ty, free) {
+                self.applied.insert(hash);
+                unions += usize::from(self.unite(class, result, position)?);
+            }
+        }
+        if unions > 0 && !self.fired.contains(&position) {
+            self.fired.push(position);
+        }
+        let added: usize = self.writer.size() - size;
+        self.writer.profile.record(position, 0, unions, added, start);
+        Ok(unions > 0)
+    }
+
+    fn unite(&mut self, class: Id, result: Id, position: usize) -> Result<bool, Conflict> {
+        let graph: &mut Graph = &mut self.writer.graph;
+        // A loop must keep its index, even if it takes only one value.
+        let loses_index = |index: Id, other: Id| graph.range(index).is_some() && !graph.mentions(other, index);
+        if loses_index(class, result) || loses_index(result, class) {
+            return Ok(false);
+        }
+        match (graph.constant(class), graph.constant(result)) {
+            (Some(a), Some(b)) if is_rounding(a, b) => return Ok(false),
+            (Some(a), Some(b)) => {
+                let rules: Vec<usize> = self.made_constant.get(&class).copied().into_iter().chain([position]).collect();
+                return Err(Conflict { values: (a, b), rules });
+            }
+            (None, Some(_)) => drop(self.made_constant.insert(class, position)),
+            _ => {}
+        }
+        Ok(graph.union(class, result))
+    }
+}
+
+/// Whether two constants are as close as the algebra of real numbers leaves two roundings of one value.
+fn is_rounding(a: Const, b: Const) -> bool {
+    let tolerance: f64 = if a.ty.bytes() == 4 { 1e-5 } else { 1e-12 };
+    a.same(b) || (a.ty.is_float() && (a.as_f64() - b.as_f64()).abs() <= tolerance * a.as_f64().abs())
+}

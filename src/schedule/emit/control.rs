@@ -1,0 +1,226 @@
+//! Loops, branches, and steps that run under a guard.
+
+use rustc_hash::FxHashMap;
+
+use super::arrays::View;
+use super::buffers::BufferId;
+use super::{Emitter, Value};
+use crate::cover::{Action, Step};
+use crate::ir::{Op, Prim, Scalar};
+use crate::schedule::code::{Range, Scope};
+use crate::schedule::loops::{Address, Block, Carried, Loop, POINTER, Stmt, Var};
+use crate::schedule::place::{Condition, Kind, loop_test};
+
+/// Where a value that is computed at most once is kept: a word that says whether it was, and then its variables.
+pub(super) struct Cell {
+    slot: Var,
+    types: Vec<Scalar>,
+}
+
+impl Emitter<'_, '_> {
+    /// Enters the loop that a step runs, and gives its index and its range.
+    fn enter_loop(&mut self, step: &Step) -> (Var, Range) {
+        let about = &self.cover.loops[step.opens.expect("the step runs a loop")];
+        let range: Range =
+            Range { lo: self.scalar(step.operands[0]), hi: self.scalar(step.operands[1]), step: about.step };
+        let index: Var = self.shared.code.enter_loop(range, loop_test(self.cover, step).is_none());
+        about.index.into_iter().for_each(|step| self.set(step, Value::Scalar(index)));
+        (index, range)
+    }
+
+    fn trips(&self, step: &Step) -> f64 {
+        step.opens.map_or(1.0, |opened| self.cover.loops[opened].trips)
+    }
+
+    /// A `build` or an `each` that writes to `target`.
+    pub(super) fn repeat(&mut self, at: usize, target: &View) {
+        let (step, [body, _], start) = (&self.cover.steps[at], self.parts(at), self.shared.mark());
+        let (index, range) = self.enter_loop(step);
+        let builds: bool = step.action == Action::Op(Op::Build);
+        let part: View = if builds { target.select(self.code(), index) } else { target.clone() };
+        self.region(body, Vec::new(), |emitter| emitter.act(step.operands[2], &part));
+        let repeated: Loop = Loop::plain(index, range, self.code().close(Vec::new()));
+        self.shared.finish_loop(repeated, start, builds && target.own.is_empty(), self.trips(step));
+    }
+
+    /// A `build` as a view. Its loop is left with nothing to do once its range checks have moved out.
+    pub(super) fn strided(&mut self, at: usize) -> Value {
+        let (step, [body, _]) = (&self.cover.steps[at], self.parts(at));
+        let (index, range) = self.enter_loop(step);
+        let mut view: View = self.region(body, Vec::new(), |emitter| emitter.view(step.operands[2]));
+        let body: Block = self.code().close(Vec::new());
+        self.code().push(Stmt::Loop(Box::new(Loop::plain(index, range, body))));
+        view.own.insert(0, index);
+        Value::Array(view)
+    }
+
+    /// A `reduce` or a `fold`.
+    pub(super) fn accumulate(&mut self, at: usize, prim: Prim) -> Var {
+        let (step, [body, _], start) = (&self.cover.steps[at], self.parts(at), self.shared.mark());
+        let (ty, is_fold) =
+            (step.ty.scalar().expect("an accumulator is a scalar"), step.action == Action::Op(Op::Fold(prim)));
+        let init: Var = match prim.identity(ty) {
+            Some(identity) if !is_fold => self.code().value(identity),
+            _ => self.scalar(step.operands[2]),
+        };
+        let (index, range) = self.enter_loop(step);
+        let (var, combine) = (self.code().fresh(ty), &self.cover.steps[step.operands[step.operands.len() - 1]]);
+        let next: Var = self.region(body, Vec::new(), |emitter| {
+            let values: Vec<Var> = combine.operands.iter().map(|&operand| emitter.scalar(operand)).collect();
+            match values[..] {
+                [a, b] => emitter.code().compute(Prim::Fma, &[a, b, var]),
+                _ => emitter.apply(prim, &[var, values[0]], step),
+            }
+        });
+        let mut repeated: Loop = Loop::plain(index, range, self.code().close(vec![next]));
+        let is_free: bool = !is_fold && prim.reorders(step.ty, self.shared.setting.math);
+        let result: Var = self.code().fresh(ty);
+        repeated.carried.push(Carried { var, init, result, reduction: is_free.then_some(prim) });
+        self.shared.finish_loop(repeated, start, true, self.trips(step));
+        result
+    }
+
+    /// A `loop`. It owns the arrays that it carries.
+    pub(super) fn iterate(&mut self, at: usize) -> Value {
+        let (step, [body, after_test]) = (&self.cover.steps[at], self.parts(at));
+        let init: Value = self.value(step.operands[2]);
+        let init: Value = self.take(init, Some(body));
+        let (index, range) = self.enter_loop(step);
+        let mut vars: Vec<Var> = Vec::new();
+        let state: Value = self.shared.fresh(step.ty, &mut vars);
+        let carried: Vec<BufferId> = state.buffers();
+        step.opens
+            .and_then(|opened| self.cover.loops[opened].carried)
+            .into_iter()
+            .for_each(|name| self.set(name, state.clone()));
+        let next = |emitter: &mut Self| emitter.take_step(step.operands[4]);
+        let (test, next): (Option<Block>, Value) = match loop_test(self.cover, step) {
+            None => (None, self.region(body, carried, next)),
+            Some(test) => self.region(body, Vec::new(), |emitter| {
+                let (goes_on, mut owned) = (emitter.scalar(test), emitter.hand_over());
+                if !owned.is_empty() {
+                    let stops: Var = emitter.code().prim(Prim::Not, &[goes_on]);
+                    emitter.shared.when(stops, Vec::new(), |shared| {
+                        owned.iter().for_each(|&buffer| shared.free(buffer));
+                        Vec::new()
+                    });
+                }
+                let test: Block = emitter.code().split_off(vec![goes_on]);
+                owned.extend(carried);
+                (Some(test), emitter.region(after_test, owned, next))
+            }),
+        };
+        let yields: Vec<Var> = self.shared.flatten(&next);
+        let body: Block = self.code().close(yields);
+        let mut results: Vec<Var> = Vec::new();
+        let result: Value = self.shared.fresh(step.ty, &mut results);
+        let ends = self.shared.flatten(&init).into_iter().zip(results);
+        let carried =
+            vars.into_iter().zip(ends).map(|(var, (init, result))| Carried { var, init, result, reduction: None });
+        self.code().push(Stmt::Loop(Box::new(Loop {
+            carried: carried.collect(),
+            test,
+            ..Loop::plain(index, range, body)
+        })));
+        self.own(result)
+    }
+
+    /// An arm that yields the value of `step`, and takes over `owned`.
+    fn arm(&mut self, region: usize, owned: Vec<BufferId>, step: usize) -> Block {
+        self.code().enter(Scope::Arm);
+        let value: Value = self.region(region, owned, |emitter| emitter.take_step(step));
+        let yields: Vec<Var> = self.shared.flatten(&value);
+        self.code().close(yields)
+    }
+
+    pub(super) fn branch(&mut self, at: usize) -> Value {
+        let (step, regions) = (&self.cover.steps[at], self.parts(at));
+        let (cond, dying) = (self.scalar(step.operands[0]), self.hand_over());
+        let [then, otherwise] = [0, 1].map(|arm| self.arm(regions[arm], dying.clone(), step.operands[1 + arm]));
+        let results: Vec<Var> = self.code().branch(cond, then, otherwise, true);
+        let value: Value = self.shared.gather(step.ty, &mut results.into_iter());
+        self.own(value)
+    }
+
+    /// A step that `inside` computes when `guard` holds. Otherwise nothing looks at its value.
+    pub(super) fn guarded(&mut self, at: usize, guard: Option<usize>, inside: usize) -> Value {
+        let (step, needed) = (&self.cover.steps[at], self.condition(guard));
+        if self.placement.regions[inside].kind == Kind::Once {
+            return self.force(at, needed, inside);
+        }
+        let dying: Vec<BufferId> = self.hand_over();
+        let then: Block = self.arm(inside, dying.clone(), at);
+        self.code().enter(Scope::Arm);
+        dying.into_iter().for_each(|buffer| self.shared.free(buffer));
+        let zeros: Vec<Var> = self.shared.zeros(step.ty);
+        let otherwise: Block = self.code().close(zeros);
+        let results: Vec<Var> = self.code().branch(needed, then, otherwise, false);
+        let value: Value = self.shared.gather(step.ty, &mut results.into_iter());
+        self.own(value)
+    }
+
+    fn condition(&mut self, guard: Option<usize>) -> Var {
+        let Some(guard) = guard else { return self.code().truth(true) };
+        let mut values: FxHashMap<usize, Var> = FxHashMap::default();
+        for part in self.placement.guards.parts(guard) {
+            let (prim, args): (Prim, [Var; 2]) = match self.placement.guards.conditions[part] {
+                Condition::Below(lo, hi) => (Prim::Lt, [self.scalar(lo), self.scalar(hi)]),
+                Condition::Is(test, true) => (Prim::And, [self.scalar(test); 2]),
+                Condition::Is(test, false) => (Prim::Not, [self.scalar(test); 2]),
+                Condition::Both(a, b) => (Prim::And, [values[&a], values[&b]]),
+                Condition::Either(a, b) => (Prim::Or, [values[&a], values[&b]]),
+            };
+            values.insert(part, self.code().prim(prim, &args[..prim.arity()]));
+        }
+        values[&guard]
+    }
+
+    pub(super) fn open_cell(&mut self, at: usize) {
+        let mut vars: Vec<Var> = vec![self.code().truth(false)];
+        vars.extend(self.shared.zeros(self.cover.steps[at].ty));
+        let cell: Cell = Cell {
+            slot: self.code().fresh(POINTER),
+            types: vars.iter().map(|&var| self.shared.code.ty(var)).collect(),
+        };
+        self.code().push(Stmt::Slot(cell.slot, vars.len() as u32));
+        self.cells.insert(at, cell);
+        self.write_cell(at, &vars);
+    }
+
+    /// The cell owns the arrays in it.
+    pub(super) fn close_cell(&mut self, at: usize) {
+        self.read_cell(at).1.buffers().into_iter().for_each(|buffer| self.shared.free(buffer));
+    }
+
+    fn word(cell: &Cell, k: usize) -> Address {
+        Address { base: cell.slot, index: None, offset: (k * 8 / cell.types[k].bytes()) as i32 }
+    }
+
+    fn write_cell(&mut self, at: usize, vars: &[Var]) {
+        let stores = vars.iter().enumerate().map(|(k, &var)| Stmt::Store(Self::word(&self.cells[&at], k), var));
+        stores.for_each(|store| self.shared.code.push(store));
+        self.shared.barriers += 1;
+    }
+
+    /// Whether the cell is full, and its value.
+    fn read_cell(&mut self, at: usize) -> (Var, Value) {
+        let cell: &Cell = &self.cells[&at];
+        let vars: Vec<Var> = cell.types.iter().map(|&ty| self.shared.code.fresh(ty)).collect();
+        vars.iter().enumerate().for_each(|(k, &var)| self.shared.code.push(Stmt::Load(var, Self::word(cell, k))));
+        (vars[0], self.shared.gather(self.cover.steps[at].ty, &mut vars[1..].iter().copied()))
+    }
+
+    fn force(&mut self, at: usize, needed: Var, inside: usize) -> Value {
+        let (is_full, _) = self.read_cell(at);
+        let is_empty: Var = self.code().prim(Prim::Not, &[is_full]);
+        let is_due: Var = self.code().all(&[needed, is_empty]);
+        self.code().enter(Scope::Arm);
+        let value: Value = self.region(inside, Vec::new(), |emitter| emitter.take_step(at));
+        let mut vars: Vec<Var> = vec![self.code().truth(true)];
+        vars.extend(self.shared.flatten(&value));
+        self.write_cell(at, &vars);
+        let then: Block = self.code().close(Vec::new());
+        self.code().branch(is_due, then, Block::default(), false);
+        self.read_cell(at).1
+    }
+}

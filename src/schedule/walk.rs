@@ -1,0 +1,55 @@
+//! The parts of statements, for passes over a loop program.
+
+use smallvec::SmallVec;
+
+use super::loops::{Address, Block, Expr, Stmt, Var};
+
+impl Stmt {
+    /// The variables that the statement itself reads, without those in its blocks.
+    pub fn operands(&self) -> SmallVec<[Var; 3]> {
+        let of_address = |address: &Address| std::iter::once(address.base).chain(address.index);
+        match self {
+            Stmt::Let(_, expr) => expr.operands(),
+            Stmt::Load(_, address) => of_address(address).collect(),
+            Stmt::Store(address, value) => of_address(address).chain([*value]).collect(),
+            Stmt::Alloc { count: var, .. } | Stmt::Free(var) => SmallVec::from_slice(&[*var]),
+            Stmt::Slot(..) => SmallVec::new(),
+            Stmt::Check { holds, shown, .. } => std::iter::once(holds).chain(shown).copied().collect(),
+            Stmt::If(branch) => SmallVec::from_slice(&[branch.cond]),
+            Stmt::Loop(repeated) => [repeated.lo, repeated.hi]
+                .into_iter()
+                .chain(repeated.carried.iter().map(|carried| carried.init))
+                .collect(),
+            Stmt::Call { args, .. } => args[..].into(),
+            Stmt::Foreign(call) => call.args[..].into(),
+        }
+    }
+
+    pub fn blocks(&self) -> SmallVec<[&Block; 2]> {
+        match self {
+            Stmt::If(branch) => [&branch.then, &branch.otherwise].into(),
+            Stmt::Loop(repeated) => repeated.test.iter().chain([&repeated.body]).collect(),
+            _ => SmallVec::new(),
+        }
+    }
+
+    pub fn blocks_mut(&mut self) -> SmallVec<[&mut Block; 2]> {
+        match self {
+            Stmt::If(branch) => [&mut branch.then, &mut branch.otherwise].into(),
+            Stmt::Loop(repeated) => repeated.test.iter_mut().chain([&mut repeated.body]).collect(),
+            _ => SmallVec::new(),
+        }
+    }
+}
+
+impl Expr {
+    pub fn operands(&self) -> SmallVec<[Var; 3]> {
+        match self {
+            Expr::Const(_) | Expr::Table(_) => SmallVec::new(),
+            Expr::Prim(_, args) => args.clone(),
+            Expr::Convert(var) => SmallVec::from_slice(&[*var]),
+            Expr::Select { cond, a, b, .. } => SmallVec::from_slice(&[*cond, *a, *b]),
+            Expr::Pointer(address, _) => std::iter::once(address.base).chain(address.index).collect(),
+        }
+    }
+}
