@@ -2,13 +2,15 @@
 
 pub(crate) mod dag;
 mod fpcore;
+mod sac;
 #[cfg(test)]
 mod tests;
 
 use std::path::Path;
 
-use crate::ir::{self, Program, Routine};
+use crate::ir::{self, Program, Routine, Scalar, Tensor};
 use crate::source::{Error, Result, Source, one_of};
+pub(crate) use sac::parse_type;
 
 /// Which program of a file to read, and what it may call.
 #[derive(Clone, Debug, Default)]
@@ -16,6 +18,23 @@ pub(crate) struct Request {
     /// A name, or a position from 1. The default is `main`, or else the last program.
     pub entry: Option<String>,
     pub routines: Vec<&'static Routine>,
+    /// These give the rank of a parameter that takes any, and pick among overloaded entries.
+    pub arguments: Vec<Argument>,
+    /// The rank of such a parameter when no argument gives it. Without one that is an error.
+    pub default_rank: Option<usize>,
+}
+
+/// What is known of a parameter's value before the program is read.
+///
+/// The program is specialized on `shape` and `value` only where a rank depends on them, and then has that as a
+/// precondition.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Argument {
+    pub name: String,
+    pub elem: Option<Scalar>,
+    pub rank: usize,
+    pub shape: Option<Vec<usize>>,
+    pub value: Option<Tensor>,
 }
 
 /// One of the programs in a file.
@@ -39,12 +58,13 @@ pub(crate) struct Hint {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Language {
     Dag,
+    Sac,
     FpCore,
     Core,
 }
 
-const EXTENSIONS: [(&str, Language); 3] =
-    [("dag", Language::Dag), ("fpcore", Language::FpCore), ("core", Language::Core)];
+const EXTENSIONS: [(&str, Language); 4] =
+    [("dag", Language::Dag), ("sac", Language::Sac), ("fpcore", Language::FpCore), ("core", Language::Core)];
 
 impl Language {
     fn of_path(path: &Path) -> Option<Language> {
@@ -69,6 +89,7 @@ pub(crate) fn is_program(path: &Path) -> bool {
 pub(crate) fn read(source: &Source, request: &Request) -> Result<Program> {
     let entry: Option<&str> = request.entry.as_deref();
     match Language::of(source)? {
+        Language::Sac => sac::read(source, request),
         Language::FpCore => fpcore::read(source, entry),
         Language::Dag => only(source, dag::read(source)?, entry),
         Language::Core => only(source, ir::text::read(source, &request.routines)?, entry),
@@ -78,6 +99,7 @@ pub(crate) fn read(source: &Source, request: &Request) -> Result<Program> {
 /// The programs of a file, whether or not each can be read.
 pub(crate) fn entries(source: &Source) -> Result<Vec<Entry>> {
     let labels: Vec<String> = match Language::of(source)? {
+        Language::Sac => return Ok(vec![sac::default_entry(source)?]),
         Language::FpCore => fpcore::labels(source)?,
         Language::Dag | Language::Core => vec![stem(source).to_owned()],
     };
@@ -88,7 +110,7 @@ pub(crate) fn entries(source: &Source) -> Result<Vec<Entry>> {
 pub(crate) fn precondition(source: &Source, request: &Request) -> Result<Option<Program>> {
     match Language::of(source)? {
         Language::FpCore => fpcore::precondition(source, request.entry.as_deref()),
-        Language::Dag | Language::Core => Ok(None),
+        Language::Dag | Language::Sac | Language::Core => Ok(None),
     }
 }
 

@@ -72,7 +72,7 @@ impl Compiler {
     }
 
     pub(crate) fn request(&self, entry: Option<&str>) -> Request {
-        Request { entry: entry.map(str::to_owned), routines: self.0.rules.routines.clone() }
+        Request { entry: entry.map(str::to_owned), routines: self.0.rules.routines.clone(), ..Request::default() }
     }
 
     pub(crate) fn options(&self) -> &Options {
