@@ -3,14 +3,14 @@
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use super::{Compiler, Engine, Program, bind, with_large_stack};
+use super::{Compiler, Engine, Program, bind, routines_in, with_large_stack};
 use crate::cover::Cover;
 use crate::front;
 use crate::ir::{self, Op, Tensor};
 use crate::report::{self, Report};
 use crate::rewrite::rules::Rule;
 use crate::runtime::arguments::Given;
-use crate::runtime::{Counts, Executable, Prepared};
+use crate::runtime::{Counts, Executable, Library, Prepared};
 use crate::schedule::loops::LoopProgram;
 use crate::source::{Error, Result};
 use crate::x86::{self, Code};
@@ -53,6 +53,8 @@ pub struct Results(Vec<(String, Tensor)>);
 pub struct Call<'a> {
     kernel: &'a Kernel,
     prepared: Prepared<'a>,
+    /// The library, if the kernel calls it.
+    library: Option<&'a Library>,
 }
 
 impl Kernel {
@@ -158,19 +160,20 @@ impl Kernel {
         if setup.engine == Engine::Interp && !setup.options.optimize {
             return ir::interpret::run(&self.source.core, &args, u64::MAX).map(|outputs| self.named(outputs));
         }
-        let _threads = setup.library.enter();
-        self.executable()?.run(&self.optimized, args).map(|(outputs, _)| self.named(outputs))
+        let (executable, _threads) = (self.executable()?, setup.library.enter());
+        executable.run(&self.optimized, args).map(|(outputs, _)| self.named(outputs))
     }
 
     /// Runs the counting interpreter, for at most `budget` steps.
     pub(crate) fn count_bound(&self, args: Vec<Tensor>, budget: u64) -> Result<(Results, Counts)> {
-        let _threads = self.compiler.0.library.enter();
-        let (outputs, counts) = self.interpreter()?.with_budget(budget).run(&self.optimized, args)?;
+        let (interpreter, _threads) = (self.interpreter()?, self.compiler.0.library.enter());
+        let (outputs, counts) = interpreter.with_budget(budget).run(&self.optimized, args)?;
         Ok((self.named(outputs), counts.unwrap_or_default()))
     }
 
     pub(crate) fn prepare_bound(&self, args: Vec<Tensor>) -> Result<Call<'_>> {
-        Ok(Call { kernel: self, prepared: self.executable()?.prepare(&self.optimized, args) })
+        let library: Option<&Library> = (!routines_in(&self.covers).is_empty()).then_some(&self.compiler.0.library);
+        Ok(Call { kernel: self, prepared: self.executable()?.prepare(&self.optimized, args), library })
     }
 
     pub(crate) fn named(&self, outputs: Vec<Tensor>) -> Results {
@@ -189,7 +192,7 @@ impl Call<'_> {
     /// Runs the kernel. An argument that it overwrites, such as a dag's memory, keeps its new values for the next run.
     #[inline]
     pub fn run(&mut self) -> Result<()> {
-        let _threads = self.kernel.compiler.0.library.enter();
+        let _threads = self.library.map(Library::enter);
         self.prepared.call()
     }
 

@@ -1,4 +1,6 @@
-//! What the integration tests share.
+//! What the integration tests share. Each uses a part of it.
+
+#![allow(unused)]
 
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
