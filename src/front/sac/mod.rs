@@ -1,34 +1,24 @@
 //! The array language, a subset of SaC. `docs/sac.md` describes it.
 //!
 //! [`syntax`] reads a file, and [`lower`] interprets its entry abstractly, building core terms through [`terms`]. The
-//! array library is SaC source, in `library/`.
+//! array [`library`] is SaC source.
 
+mod library;
 mod lower;
 mod syntax;
 mod terms;
 #[cfg(test)]
 mod tests;
 
-use std::sync::LazyLock;
-
 use super::{Entry, Request};
 use crate::ir::{Program, Scalar};
 use crate::source::{Error, Result, Source, Span};
 use syntax::ast::{Axis, Base, Definition, Pattern, Unit};
 
-const LIBRARY_TEXT: &str = concat!(
-    include_str!("library/scalars.sac"),
-    include_str!("library/elementwise.sac"),
-    include_str!("library/reductions.sac"),
-    include_str!("library/structure.sac"),
-);
-
-static LIBRARY: LazyLock<Result<Unit>> = LazyLock::new(|| syntax::parse(&Source::new("<library>", LIBRARY_TEXT)));
-
 pub(super) fn read(source: &Source, request: &Request) -> Result<Program> {
     let unit: Unit = syntax::parse(source)?;
     let candidates: Vec<&Definition> = candidates(source, &unit, request.entry.as_deref())?;
-    lower::lower(source, &unit, LIBRARY.as_ref().map_err(Error::clone)?, &candidates, request)
+    lower::lower(source, &unit, &candidates, request)
 }
 
 pub(super) fn default_entry(source: &Source) -> Result<Entry> {

@@ -7,7 +7,7 @@ use super::require::Requirement;
 use super::value::{Ids, Value, Values};
 use crate::front::sac::terms::{Interval, Num};
 use crate::ir::{Id, Scalar};
-use crate::source::Result;
+use crate::source::{Result, Span};
 
 #[derive(Default)]
 struct Arm {
@@ -69,7 +69,7 @@ impl Lowering<'_> {
         name: &dyn Fn(usize) -> String,
         mut arm: impl FnMut(&mut Self, bool) -> Result<Vec<Option<Value>>>,
     ) -> Result<Vec<Option<Value>>> {
-        let span = self.span;
+        let span: Span = self.span;
         let arms: [Arm; 2] = [self.arm(test, true, &mut arm)?, self.arm(test, false, &mut arm)?];
         self.span = span;
         if arms[0].values.len() != arms[1].values.len() {

@@ -106,7 +106,7 @@ fn extreme(ty: Scalar, greatest: bool) -> Const {
 
 impl<'a> Lowering<'a> {
     pub(super) fn refuse_unsupported(&self, name: &str) -> Result<()> {
-        if !self.library.overloads.contains_key(name) && UNSUPPORTED.split(' ').any(|other| other == name) {
+        if UNSUPPORTED.split(' ').any(|other| other == name) {
             return Err(self.error(format!("`{name}` is not supported")).unsupported());
         }
         Ok(())

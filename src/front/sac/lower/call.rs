@@ -9,7 +9,8 @@ use super::pattern::{Binding, Fit};
 use super::record::CONVERSIONS;
 use super::value::{Ids, Value, Values};
 use super::{Checkpoint, Frame, Lowering, builtin};
-use crate::front::sac::syntax::ast::{Base, Callee, Definition, Expr, Slot, Statement, Unit};
+use crate::front::sac::library;
+use crate::front::sac::syntax::ast::{Base, Callee, Definition, Expr, Slot, Statement};
 use crate::ir::{Id, Prim, Scalar};
 use crate::source::{Error, Result, Span};
 
@@ -18,10 +19,6 @@ enum Candidate<'a> {
     User(&'a Definition),
     Builtin,
     Library(&'a Definition),
-}
-
-fn definitions<'a>(unit: &'a Unit, name: &str) -> impl Iterator<Item = &'a Definition> + use<'a> {
-    unit.overloads.get(name).into_iter().flatten().map(|&position| &unit.functions[position])
 }
 
 fn takes_scalars(definition: &Definition) -> bool {
@@ -51,10 +48,10 @@ impl<'a> Lowering<'a> {
             false => !callee.qualified && name == callee.name,
         };
         let mut candidates: SmallVec<[Candidate; 8]> =
-            definitions(self.user, name).filter(sees).map(Candidate::User).collect();
+            self.user.definitions(name).filter(sees).map(Candidate::User).collect();
         candidates.push(Candidate::Builtin);
         if self.in_library() || !name.starts_with('_') {
-            candidates.extend(definitions(self.library, name).map(Candidate::Library));
+            candidates.extend(library::definitions(name).map(Candidate::Library));
         }
         if are_scalars && candidates.len() > 1 {
             candidates.sort_by_key(|candidate| match candidate {
@@ -81,7 +78,7 @@ impl<'a> Lowering<'a> {
             let mut bases = definition.params.iter().map(|(_, pattern)| pattern.base);
             takes_scalars(definition) && bases.len() == 2 && bases.all(|base| base == Base::Scalar(ty))
         };
-        !self.in_library() && !function.qualified && definitions(self.user, &function.name).any(applies)
+        !self.in_library() && !function.qualified && self.user.definitions(&function.name).any(applies)
     }
 
     /// Calls the first candidate that fits. Where the user's definitions differ in fixed extents, run time decides.
@@ -132,9 +129,11 @@ impl<'a> Lowering<'a> {
         };
         let signatures: Vec<String> = candidates.iter().filter_map(signature).take(6).collect();
         if signatures.is_empty() && !builtin::NAMES.contains(&name) {
-            let defined =
-                self.user.functions.iter().chain(&self.library.functions).map(|function| function.name.as_str());
-            let known = defined.chain(builtin::NAMES).filter(|known| known.starts_with(char::is_alphabetic));
+            let defined = self.user.functions.iter().map(|function| function.name.as_str());
+            let known = defined
+                .chain(library::names().map(|name| -> &str { name }))
+                .chain(builtin::NAMES)
+                .filter(|known| known.starts_with(char::is_alphabetic));
             return self.error(format!("unknown function `{name}`")).suggest(name, known);
         }
         let types: Vec<String> = arguments.iter().map(|argument| self.describe(argument)).collect();

@@ -2,28 +2,20 @@
 
 use std::sync::Arc;
 
-use rustc_hash::FxHashMap;
-
 use super::record::fixed_extents;
 use super::require::Requirement;
 use super::value::{Ids, Value, Values};
 use super::{Given, Lowering};
 use crate::front::sac::syntax::ast::{Axis, Base, Definition, Pattern, Slot, TypeDef, Unit};
 use crate::front::{Argument, Request, result_name};
-use crate::ir::{Dim, Function, Id, Node, Output, Param, Program, Scalar};
+use crate::ir::{Dim, Function, Id, Output, Param, Program, Scalar};
 use crate::source::{Error, Result, Source};
 
 /// The program whose entry is the one of `candidates`, which are not none, that suits the request best.
-pub(crate) fn lower(
-    source: &Source,
-    user: &Unit,
-    library: &Unit,
-    candidates: &[&Definition],
-    request: &Request,
-) -> Result<Program> {
+pub(crate) fn lower(source: &Source, user: &Unit, candidates: &[&Definition], request: &Request) -> Result<Program> {
     let best = candidates.iter().max_by_key(|definition| suitability(user, definition, request));
     let definition: &Definition = best.expect("there is a candidate");
-    let mut lowering: Lowering = Lowering::new(source, user, library, definition);
+    let mut lowering: Lowering = Lowering::new(source, user, definition);
     lowering.given = Some(Given::default());
     let arguments: Values = lowering.parameters(definition, request)?;
     let results: Values = lowering.run(definition, &arguments)?;
@@ -32,7 +24,7 @@ pub(crate) fn lower(
         lowering.outputs(result_name(k, results.len()), result, &late);
     }
     let precondition: Option<Arc<Function>> = (!early.is_empty()).then(|| Arc::new(lowering.precondition(&early)));
-    let mut functions: Vec<Function> = vec![Function { precondition, ..lowering.terms.function }];
+    let mut functions: Vec<Function> = vec![Function { precondition, ..lowering.terms.finish() }];
     functions.extend(lowering.shared.instances.into_iter().filter_map(|instance| instance.function));
     Ok(Program { functions, sites: lowering.shared.sites })
 }
@@ -190,17 +182,9 @@ impl Lowering<'_> {
 
     fn precondition(&mut self, requirements: &[Requirement]) -> Function {
         let holds: Id = self.terms.boolean(true);
-        let roots: Vec<Id> = requirements.chunks(1).map(|requirement| self.wrap(holds, requirement)).collect();
-        let entry: &Function = &self.terms.function;
-        let mut precondition: Function = Function { params: entry.params.clone(), ..Function::new(&entry.name) };
-        let mut copies: FxHashMap<Id, Id> = FxHashMap::default();
-        for id in entry.dag.reachable(roots.iter().copied()) {
-            let node: Node = entry.dag[id].with(entry.dag[id].args.iter().map(|arg| copies[arg]));
-            copies.insert(id, precondition.dag.add_at(node.op, &node.args, node.site));
-        }
-        precondition.outputs =
-            roots.iter().map(|root| Output { name: String::new(), term: copies[root], into: None }).collect();
-        precondition
+        let output = |one: &[Requirement]| Output { name: String::new(), term: self.wrap(holds, one), into: None };
+        let outputs: Vec<Output> = requirements.chunks(1).map(output).collect();
+        self.terms.extract(outputs)
     }
 }
 

@@ -3,6 +3,7 @@
 use smallvec::smallvec;
 
 use super::generator::{Generator, Range};
+use super::require::Requirement;
 use super::value::{Ids, Value, Values};
 use super::{Checkpoint, Lowering};
 use crate::front::sac::syntax::ast::Callee;
@@ -157,7 +158,7 @@ impl<'a> Lowering<'a> {
                 && let Some(prim) = self.reducer(function, ty)
             {
                 let empty: Id = self.is_empty(generator);
-                let requirements = self.hoist(requirements, indices, empty)?;
+                let requirements: Vec<Requirement> = self.hoist(requirements, indices, empty)?;
                 let identity: Id = self.terms.value(prim.identity(ty).expect("the operator reduces"));
                 let body: Id = self.wrap(term, &requirements);
                 let body: Id = self.terms.choose(test, body, identity);

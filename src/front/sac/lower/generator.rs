@@ -8,7 +8,7 @@ use super::value::{Ids, Value, Values};
 use crate::front::sac::syntax::ast::{Bound, Expr, Kind, Operation, Part, With};
 use crate::ir::typing::Known;
 use crate::ir::{Id, Prim};
-use crate::source::Result;
+use crate::source::{Result, Span};
 
 /// The positions from `lo` to below `hi` with `(at - lo) % step < width`.
 #[derive(Clone, Copy)]
@@ -75,7 +75,7 @@ fn is_strict(bound: &Option<Bound>) -> Option<bool> {
 
 impl<'a> Lowering<'a> {
     pub(super) fn with_loop(&mut self, with: &'a With) -> Result<Values> {
-        let span = self.span;
+        let span: Span = self.span;
         let mut results: Values = Values::new();
         for (k, operation) in with.operations.iter().enumerate() {
             let parts = with.parts.iter().map(|part| self.limits(part, (k, with.operations.len())));
@@ -88,7 +88,7 @@ impl<'a> Lowering<'a> {
 
     /// Evaluates an operand without moving the place that messages point at.
     fn operand(&mut self, expr: &'a Expr) -> Result<Value> {
-        let span = self.span;
+        let span: Span = self.span;
         let value: Value = self.value(expr)?;
         self.span = span;
         Ok(value)
@@ -175,7 +175,7 @@ impl<'a> Lowering<'a> {
     /// `ends` has, for each axis, the extent that an absent upper bound stands for.
     fn generator(&mut self, limits: &Limits<'a>, ends: &[Option<Id>]) -> Result<Generator<'a>> {
         let Limits { part, limits: [lower, upper, step, width], position } = limits;
-        let span = self.span;
+        let span: Span = self.span;
         self.locate(part.generator.span);
         self.check_rank(ends.len())?;
         if let Some(length) = limits.lengths().find(|&length| length != ends.len()) {
@@ -213,7 +213,7 @@ impl<'a> Lowering<'a> {
         let zero: Id = self.terms.number(0);
         let pairs = los.iter().map(|&lo| (zero, lo)).chain(his.iter().copied().zip(frame.iter().copied()));
         let test: Id = self.all_pairs(Prim::Le, pairs);
-        let span = std::mem::replace(&mut self.span, generator.part.generator.span);
+        let span: Span = std::mem::replace(&mut self.span, generator.part.generator.span);
         self.require_showing(
             test,
             "the generator {} <= iv < {} is out of the range of the shape {}",
@@ -254,8 +254,12 @@ impl<'a> Lowering<'a> {
     pub(super) fn covers(&mut self, generator: &Generator, positions: &[Id]) -> Id {
         let mut all: Id = self.terms.boolean(true);
         for (&range, &at) in generator.ranges.iter().zip(positions) {
+            let own: Option<[Id; 3]> = self.terms.range(at);
+            if own == Some([range.lo, range.hi, range.step]) && range.width == range.step {
+                continue;
+            }
             let above: Id = self.terms.compare(Prim::Le, range.lo, at);
-            let is_whole: bool = self.terms.range(at).is_some_and(|[_, extent, _]| extent == range.hi);
+            let is_whole: bool = own.is_some_and(|[_, extent, _]| extent == range.hi);
             let below: Id =
                 if is_whole { self.terms.boolean(true) } else { self.terms.compare(Prim::Lt, at, range.hi) };
             for test in [above, below, self.is_on_step(range, at)] {

@@ -9,8 +9,8 @@ use super::Lowering;
 use super::value::{Ids, SHORT_LIMIT, Value};
 use crate::front::sac::terms::Num;
 use crate::ir::typing::Known;
-use crate::ir::{Id, Op, Prim};
-use crate::source::Result;
+use crate::ir::{Id, Op, Prim, Type};
+use crate::source::{Result, Span};
 
 /// How one leaf gets from an iteration to the next.
 #[derive(Clone, PartialEq)]
@@ -45,12 +45,12 @@ impl Lowering<'_> {
         name: &dyn Fn(usize) -> String,
         body: Body<Self>,
     ) -> Result<Vec<Value>> {
-        let (span, first): (_, Vec<Value>) = (self.span, leaves_of(start));
+        let (span, first): (Span, Vec<Value>) = (self.span, leaves_of(start));
         let mut carries: Vec<Carry> = first.iter().map(|leaf| self.first_guess(leaf)).collect();
         loop {
             let fields: Vec<Id> = self.fields(&first, &carries);
             let init: Id = self.terms.pack(&fields);
-            let ty = self.terms.ty(init);
+            let ty: Type = self.terms.ty(init);
             let carried: Id = self.terms.add(Op::Carried(ty), &[index]);
             let current: Vec<Value> = self.unpacked(carried, fields.len(), &first, &carries);
             let ((test, next, revised), mut requirements) = self.scoped(|lowering| {

@@ -47,7 +47,6 @@ const OPTIONAL_STEPS: usize = 40_000;
 struct Lowering<'a> {
     source: &'a Source,
     user: &'a Unit,
-    library: &'a Unit,
     shared: Shared<'a>,
     terms: Terms,
     /// The place in the user's file that is being worked on. Inside the library it is the user's call.
@@ -108,11 +107,10 @@ struct Checkpoint {
 }
 
 impl<'a> Lowering<'a> {
-    fn new(source: &'a Source, user: &'a Unit, library: &'a Unit, definition: &Definition) -> Lowering<'a> {
+    fn new(source: &'a Source, user: &'a Unit, definition: &Definition) -> Lowering<'a> {
         Lowering {
             source,
             user,
-            library,
             shared: Shared::default(),
             terms: Terms::new(&definition.name),
             span: definition.span,

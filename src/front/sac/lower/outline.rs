@@ -234,7 +234,7 @@ impl<'a> Lowering<'a> {
             let Some(results) = guesses.pop_front() else { break };
             let params: Vec<Form> = params.to_vec();
             self.shared.instances.push(Instance { definition, params, results, guess_is_used: false, function: None });
-            let mut callee: Lowering = Lowering::new(self.source, self.user, self.library, definition);
+            let mut callee: Lowering = Lowering::new(self.source, self.user, definition);
             callee.shared = std::mem::take(&mut self.shared);
             let outcome: Result<Vec<Form>> = callee.step(|callee| callee.define(position));
             self.shared = callee.shared;
@@ -242,7 +242,7 @@ impl<'a> Lowering<'a> {
             let instance: &mut Instance = &mut self.shared.instances[position];
             match outcome {
                 Ok(results) if results == instance.results || !instance.guess_is_used => {
-                    (instance.results, instance.function) = (results, Some(callee.terms.function));
+                    (instance.results, instance.function) = (results, Some(callee.terms.finish()));
                     return Ok(position);
                 }
                 Ok(results) => guesses.push_front(results),

@@ -5,8 +5,9 @@ use std::rc::Rc;
 use super::Lowering;
 use super::value::{Ids, Record, Value};
 use crate::front::sac::syntax::ast::{Axis, Base, Expr, Pattern, TypeDef};
+use crate::front::sac::terms::Num;
 use crate::ir::{Const, Id};
-use crate::source::{Error, Result};
+use crate::source::{Error, Result, Span};
 
 /// The extent of each axis of a type of one rank, where it states one.
 pub(super) fn fixed_extents(pattern: &Pattern) -> impl Iterator<Item = Option<i64>> {
@@ -48,7 +49,7 @@ impl<'a> Lowering<'a> {
 
     /// `P{...}`. Fields that are left out are zeros.
     pub(super) fn construct(&mut self, ty: usize, written: &'a [(Option<String>, Expr)]) -> Result<Value> {
-        let (span, definition): (_, &TypeDef) = (self.span, &self.user.types[ty]);
+        let (span, definition): (Span, &TypeDef) = (self.span, &self.user.types[ty]);
         let mut given: Vec<Option<Value>> = vec![None; definition.fields.len()];
         let mut position: usize = 0;
         for (name, expr) in written {
@@ -87,7 +88,7 @@ impl<'a> Lowering<'a> {
         let extents: Ids = outer.iter().copied().chain(own).collect();
         match pattern.base {
             Base::Scalar(elem) => {
-                let zero = self.terms.literal(Const::int(elem, 0));
+                let zero: Num = self.terms.literal(Const::int(elem, 0));
                 self.filled(&extents, zero)
             }
             Base::Defined(ty) => {

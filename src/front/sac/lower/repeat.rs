@@ -11,23 +11,27 @@ use crate::source::{Error, Result};
 /// The most iterations that are run at compile time because a rank needs it.
 const PEEL_LIMIT: usize = 256;
 
-/// A loop whose test compares a variable with an invariant bound, and whose body changes it once by an invariant step.
+/// A loop whose test compares a variable with a bound, and whose body changes it once by an invariant step.
 struct Counting<'a> {
     slot: Slot,
     upward: bool,
     inclusive: bool,
     bound: &'a Expr,
+    /// The bound reads a variable that the body assigns, as `shape(a)[0]` may. Its term tells whether it changes.
+    may_move: bool,
     step: &'a Expr,
     subtracts: bool,
 }
 
 /// The variable of a counting loop.
-struct Counter {
+struct Counter<'a> {
     slot: Slot,
     index: Id,
     /// Its value in an iteration, and after the last.
     current: Num,
     last: Num,
+    /// A bound that may move, with the value that it must keep.
+    watched: Option<(&'a Expr, Num)>,
 }
 
 fn flow(repeat: &Loop) -> &LoopFlow {
@@ -51,22 +55,25 @@ fn stepping(assign: &Assign, slot: Slot) -> Option<(&Expr, bool)> {
     matches!(operator, "+" | "-").then_some((step, operator == "-"))
 }
 
-fn counting(repeat: &Loop) -> Option<Counting<'_>> {
+fn counting<'a>(repeat: &'a Loop) -> Option<Counting<'a>> {
     let assigned: &[Slot] = &flow(repeat).assigned;
     let count = |slot: Slot| assigned.partition_point(|&s| s <= slot) - assigned.partition_point(|&s| s < slot);
     let is_invariant = |expr: &Expr| !expr.mentions(|slot| count(slot) > 0);
     let Kind::Chain(left, links) = &repeat.test.kind else { return None };
     let [(relation, right)] = &links[..] else { return None };
     let less: bool = relation.name.starts_with('<');
-    let (variable, bound, upward) = if is_invariant(right) { (&**left, right, less) } else { (right, &**left, !less) };
-    let Kind::Variable(slot) = variable.kind else { return None };
-    let (step, subtracts) = repeat.body.iter().find_map(|statement| match statement {
-        Statement::Assign(assign) => stepping(assign, slot),
-        _ => None,
-    })?;
+    let with_roles = |(variable, bound, upward): (&Expr, &'a Expr, bool)| {
+        let Kind::Variable(slot) = variable.kind else { return None };
+        let (step, subtracts) = repeat.body.iter().find_map(|statement| match statement {
+            Statement::Assign(assign) => stepping(assign, slot),
+            _ => None,
+        })?;
+        let (inclusive, may_move): (bool, bool) = (relation.name.ends_with('='), !is_invariant(bound));
+        let counting: Counting = Counting { slot, upward, inclusive, bound, may_move, step, subtracts };
+        (count(slot) == 1 && is_invariant(step) && !bound.mentions(|other| other == slot)).then_some(counting)
+    };
     let compares: bool = matches!(relation.name.as_str(), "<" | "<=" | ">" | ">=");
-    let counting: Counting = Counting { slot, upward, inclusive: relation.name.ends_with('='), bound, step, subtracts };
-    (compares && count(slot) == 1 && is_invariant(bound) && is_invariant(step)).then_some(counting)
+    [(&**left, right, less), (right, &**left, !less)].into_iter().filter(|_| compares).find_map(with_roles)
 }
 
 impl<'a> Lowering<'a> {
@@ -102,9 +109,21 @@ impl<'a> Lowering<'a> {
 
     /// Builds the loop, and tells whether it should stay one.
     fn rolled(&mut self, repeat: &'a Loop) -> Result<bool> {
-        let steps: usize = self.shared.steps;
-        let counter: Option<Counter> = counting(repeat).map(|counting| self.counter(&counting)).transpose()?.flatten();
-        let index: Id = match &counter {
+        let (start, steps): (Checkpoint, usize) = (self.checkpoint(), self.shared.steps);
+        if let Some(counting) = counting(repeat)
+            && let Some(counter) = self.counter(&counting)?
+            && self.run_loop(repeat, Some(&counter))?
+        {
+            self.bind(counter.slot, Value::Scalar(counter.last));
+            return Ok(!self.runs_over_axes(&[counter.index], self.shared.steps - steps));
+        }
+        self.restore(start);
+        self.run_loop(repeat, None)
+    }
+
+    /// Gives the variables their values after the loop. False if the counter's bound turns out to move.
+    fn run_loop(&mut self, repeat: &'a Loop, counter: Option<&Counter<'a>>) -> Result<bool> {
+        let index: Id = match counter {
             Some(counter) => counter.index,
             None => {
                 let (zero, end) = (self.terms.number(0), self.terms.number(i64::MAX));
@@ -113,15 +132,20 @@ impl<'a> Lowering<'a> {
         };
         self.start_produced(repeat)?;
         let LoopFlow { carried, produced, .. } = flow(repeat);
-        let others = carried.iter().chain(produced).filter(|&&slot| counter.as_ref().is_none_or(|c| c.slot != slot));
+        let others = carried.iter().chain(produced).filter(|&&slot| counter.is_none_or(|c| c.slot != slot));
         let (slots, start): (Vec<Slot>, Vec<Value>) =
             others.filter_map(|&slot| Some((slot, self.lookup(slot)?))).unzip();
         self.locate(repeat.span);
         let function: &Definition = self.frame().definition;
+        let mut bound_stays: bool = true;
         let last: Vec<Value> =
             self.iterate(index, &start, &|k| function.describe(slots[k]), &mut |lowering, current| {
                 slots.iter().zip(&current).for_each(|(&slot, value)| lowering.bind(slot, value.clone()));
-                let test: Id = lowering.enter_iteration(repeat, counter.as_ref())?;
+                let test: Id = lowering.enter_iteration(repeat, counter)?;
+                if let Some((bound, first)) = counter.and_then(|counter| counter.watched) {
+                    let (now, _) = lowering.scoped(|lowering| lowering.value(bound))?;
+                    bound_stays = now.scalar().is_some_and(|now| now.wide == first.wide);
+                }
                 if lowering.terms.truth(test) == Some(false) {
                     return Ok((test, current));
                 }
@@ -129,9 +153,7 @@ impl<'a> Lowering<'a> {
                 Ok((test, slots.iter().map(|&slot| lowering.variable(slot)).collect::<Result<_>>()?))
             })?;
         slots.iter().zip(last).for_each(|(&slot, value)| self.bind(slot, value));
-        let Some(Counter { slot, last, .. }) = counter else { return Ok(true) };
-        self.bind(slot, Value::Scalar(last));
-        Ok(!self.runs_over_axes(&[index], self.shared.steps - steps))
+        Ok(bound_stays)
     }
 
     /// Whether loops over these indices, whose body took so many steps, are better unrolled.
@@ -175,7 +197,7 @@ impl<'a> Lowering<'a> {
     }
 
     /// The counter, if the variable is an `int` or a `long` that a constant step moves toward its bound.
-    fn counter(&mut self, counting: &Counting<'a>) -> Result<Option<Counter>> {
+    fn counter(&mut self, counting: &Counting<'a>) -> Result<Option<Counter<'a>>> {
         let &Counting { slot, upward, inclusive, subtracts, .. } = counting;
         let Some(Value::Scalar(start @ Num { ty: Scalar::I32 | Scalar::I64, .. })) = self.lookup(slot) else {
             return Ok(None);
@@ -199,7 +221,7 @@ impl<'a> Lowering<'a> {
             let wide: Id = if upward { at } else { self.terms.minus(start.wide, at) };
             if start.ty == Scalar::I32 { self.terms.narrow(wide) } else { self.terms.num(wide) }
         });
-        Ok(Some(Counter { slot, index, current, last }))
+        Ok(Some(Counter { slot, index, current, last, watched: counting.may_move.then_some((counting.bound, bound)) }))
     }
 
     /// The first of `lo`, `lo + step`, ... that is not below `hi`.

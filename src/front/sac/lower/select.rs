@@ -8,7 +8,7 @@ use crate::front::sac::syntax::ast::{Expr, Kind};
 use crate::front::sac::terms::Num;
 use crate::ir::typing::Known;
 use crate::ir::{Id, Op, Prim, Site};
-use crate::source::Result;
+use crate::source::{Result, Span};
 
 /// For each leading axis the position that is picked, or `None` to keep the axis.
 pub(super) type Places = SmallVec<[Option<Id>; 4]>;
@@ -35,7 +35,7 @@ fn interleave(places: &[Option<Id>], kept: &[Id], rank: usize) -> Ids {
 
 impl<'a> Lowering<'a> {
     pub(super) fn written_index(&mut self, items: &'a [Expr]) -> Result<Written> {
-        let span = self.span;
+        let span: Span = self.span;
         let mut written: Written = Written::default();
         for item in items {
             match item.kind {

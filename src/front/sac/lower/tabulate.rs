@@ -10,7 +10,7 @@ use super::{Checkpoint, Lowering, OPTIONAL_STEPS};
 use crate::front::sac::syntax::ast::Place;
 use crate::ir::typing::Known;
 use crate::ir::{Const, Id, Op, Prim, Scalar};
-use crate::source::Result;
+use crate::source::{Result, Span};
 
 /// What the cells hold that no generator covers.
 pub(super) enum Fill {
@@ -191,7 +191,7 @@ impl<'a> Lowering<'a> {
     }
 
     fn fit_cell(&mut self, cell: &mut Cell, model: &Value, shapes: &[Ids]) -> Result<()> {
-        let span = self.span;
+        let span: Span = self.span;
         self.locate(cell.generator.part.cell.span);
         cell.value = self.coerce(&cell.value, model.base())?;
         let ((), requirements) = self.guarded(cell.test, true, |lowering| {

@@ -221,6 +221,13 @@ pub(crate) struct Bound {
     pub strict: bool,
 }
 
+impl Unit {
+    /// The definitions of a name, the most specific first.
+    pub fn definitions<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a Definition> + use<'a> {
+        self.overloads.get(name).into_iter().flatten().map(|&position| &self.functions[position])
+    }
+}
+
 impl Pattern {
     /// The least rank that fits, and whether it is the only one.
     pub fn rank(&self) -> (usize, bool) {

@@ -20,6 +20,8 @@ pub(super) struct Parser<'t> {
     pub at: usize,
     end: Token<'t>,
     pub depth: usize,
+    /// How many loop statements are open.
+    pub loops: usize,
     /// A `|` ends the expression, as it does in the body of set notation.
     pub bar_ends: bool,
     /// The position of each defined type.
@@ -39,6 +41,7 @@ impl<'t> Parser<'t> {
             at: 0,
             end: Token { class: Class::End, text: Cow::Borrowed(""), span, starts_line: false, spent: false },
             depth: 0,
+            loops: 0,
             bar_ends: false,
             types: FxHashMap::default(),
             variables: Vec::new(),
@@ -188,6 +191,9 @@ impl<'t> Parser<'t> {
             (Some(ty), _) => Base::Scalar(ty),
             _ if matches!(word, "char" | "string" | "String") => {
                 return Err(self.unsupported("a string or a character as a value"));
+            }
+            _ if matches!(word, "complex" | "color" | "list") => {
+                return Err(self.unsupported(&format!("the standard library's type `{word}`")));
             }
             _ if matches!(word, "File" | "TermFile") => return Err(self.unsupported("a file")),
             _ if self.is_name(0) => {

@@ -94,7 +94,7 @@ impl<'a> Preprocessor<'a> {
                 let active: bool = !settled && (word.is("else") || self.holds(word, operands)?);
                 self.conditions.push(Condition { span, active, settled: active || settled });
             }
-            "endif" => drop(self.conditions.pop().ok_or_else(unopened)?),
+            "endif" => _ = self.conditions.pop().ok_or_else(unopened)?,
             _ if !self.is_active() || word.class == Class::Number => {}
             "define" => self.define(word, operands)?,
             "undef" => drop(self.macros.remove(&self.name(word, operands)?.text)),

@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 
 use super::ast::{Access, Assign, Base, Callee, Expr, If, Kind, Loop, Pattern, Slot, Statement, Target};
 use super::parser::Parser;
-use crate::ir::Const;
+use crate::ir::{Const, LOOP_LIMIT};
 use crate::source::{Error, Result, Span};
 
 const UPDATES: [&str; 10] = ["+=", "-=", "*=", "/=", "%=", "&=", "|=", "^=", "<<=", ">>="];
@@ -101,6 +101,16 @@ impl Parser<'_> {
         Ok(block)
     }
 
+    fn loop_body(&mut self) -> Result<Vec<Statement>> {
+        if self.loops == LOOP_LIMIT {
+            return Err(self.source.error(self.span(), format!("loops are nested past the limit of {LOOP_LIMIT}")));
+        }
+        self.loops += 1;
+        let body: Vec<Statement> = self.body()?;
+        self.loops -= 1;
+        Ok(body)
+    }
+
     fn test(&mut self) -> Result<Expr> {
         self.expect("(")?;
         let test: Expr = self.expression()?;
@@ -116,7 +126,7 @@ impl Parser<'_> {
             let second: Vec<Statement> = if self.eat("else") { self.body()? } else { Vec::new() };
             block.push(Statement::If(Box::new(If { test, arms: [first, second], merged: OnceLock::new() })));
         } else if self.eat("while") {
-            block.push(repeat(self.test()?, self.body()?, false, span));
+            block.push(repeat(self.test()?, self.loop_body()?, false, span));
         } else if self.eat("do") {
             self.do_loop(span, block)?;
         } else if self.eat("for") {
@@ -136,7 +146,7 @@ impl Parser<'_> {
 
     fn do_loop(&mut self, span: Span, block: &mut Vec<Statement>) -> Result<()> {
         let again: Slot = self.hidden_variable("the test");
-        let mut body: Vec<Statement> = self.body()?;
+        let mut body: Vec<Statement> = self.loop_body()?;
         self.expect("while")?;
         let test: Expr = self.test()?;
         let place: Span = test.span;
@@ -153,7 +163,7 @@ impl Parser<'_> {
         self.expect(";")?;
         let mut step: Vec<Statement> = Vec::new();
         self.simple_statements(")", &mut step)?;
-        let mut body: Vec<Statement> = self.body()?;
+        let mut body: Vec<Statement> = self.loop_body()?;
         body.append(&mut step);
         block.push(repeat(test, body, false, span));
         Ok(())

@@ -47,7 +47,7 @@ impl Interval {
     }
 
     /// Facts that contradict each other hold only in code that never runs, and are ignored.
-    fn meet(self, other: Interval) -> Interval {
+    pub fn meet(self, other: Interval) -> Interval {
         let both: Interval = Interval { lo: self.lo.max(other.lo), hi: self.hi.min(other.hi) };
         if both.lo <= both.hi { both } else { self }
     }

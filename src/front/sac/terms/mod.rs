@@ -15,7 +15,7 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use crate::ir::typing::{self, Known};
-use crate::ir::{Const, Dag, Function, Id, Node, Op, Prim, Scalar, Site, Tensor, Type, convert};
+use crate::ir::{Const, Dag, Function, Id, Node, Op, Output, Prim, Scalar, Site, Tensor, Type, convert};
 use facts::Facts;
 pub(super) use facts::Interval;
 use linear::Linear;
@@ -70,6 +70,33 @@ impl DerefMut for Terms {
 impl Terms {
     pub fn new(name: &str) -> Terms {
         Terms { function: Function::new(name), ..Terms::default() }
+    }
+
+    /// The function. It is copied only if most of its terms are unused.
+    pub fn finish(self) -> Function {
+        let is_sparse: bool = 2 * self.reachable(self.function.roots()).len() < self.len();
+        if is_sparse { self.extract(self.function.outputs.clone()) } else { self.function }
+    }
+
+    /// A function with these outputs, and none of the terms and tables that they do not reach.
+    pub fn extract(&self, mut outputs: Vec<Output>) -> Function {
+        let Function { name, params, dag, tables, .. } = &self.function;
+        let mut function: Function = Function { params: params.clone(), ..Function::new(name) };
+        let mut copies: FxHashMap<Id, Id> = FxHashMap::default();
+        for id in dag.reachable(outputs.iter().map(|output| output.term)) {
+            let Node { op, args, site } = dag[id].with(dag[id].args.iter().map(|arg| copies[arg]));
+            let op: Op = match op {
+                Op::Index(_) => function.dag.fresh_index(),
+                Op::Table(position, ty) => {
+                    function.tables.push(tables[position as usize].clone());
+                    Op::Table(function.tables.len() as u32 - 1, ty)
+                }
+                _ => op,
+            };
+            copies.insert(id, function.dag.add_at(op, &args, site));
+        }
+        outputs.iter_mut().for_each(|output| output.term = copies[&output.term]);
+        Function { outputs, ..function }
     }
 
     fn traits(&mut self, term: Id) -> Traits {
@@ -178,8 +205,7 @@ impl Terms {
     pub fn index(&mut self, lo: Id, hi: Id, step: i64, within: Interval) -> Id {
         let (op, step) = (self.fresh_index(), self.number(step));
         let index: Id = self.add(op, &[lo, hi, step]);
-        self.restrict(index, within);
-        self.restrict(index, Interval { lo: self.interval(lo).lo, hi: self.interval(hi).hi - 1 });
+        self.restrict(index, within.meet(Interval { lo: self.interval(lo).lo, hi: self.interval(hi).hi - 1 }));
         index
     }
 

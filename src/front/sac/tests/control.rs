@@ -10,6 +10,8 @@ fn loops_and_branches() {
         ("for (i = 7; i < n; ++i) s += a[i]; return [s, i];", "[0,7]"),
         ("for (i = 1; i < 30; i += n) s++; return [s, i];", "[10,31]"),
         ("for (i = 0; i < n; i++) { n--; } return [n, i];", "[1,2]"),
+        ("for (i = 0; i < shape(a)[0]; i++) a = drop(1, a); return a ++ [i];", "[3,4,2]"),
+        ("for (i = 0; a[0] > i; i++) a[0] = n; return i;", "3"),
         ("i = 0; while (i < n) { i++; s += a[i]; } return s;", "9"),
         ("while (s < 4 && a[s] != n) s++; return s;", "2"),
         ("do { last = a; a = a * 2; } while (a[0] < 8); return last;", "[4,8,12,16]"),

@@ -160,6 +160,7 @@ fn excess_meets_a_stated_limit() {
         nested("", "[[]]", 300_000),
         format!("#define F(a) a\n{}", nested("F(", ")", 20_000)),
         format!("int f(int x) {{ {} x = 1; return x; }}", "if (x > 0) ".repeat(300_000)),
+        format!("int f(int x) {{ {} x--; return x; }}", "while (x > 0) ".repeat(61)),
         each(40, &|k| format!("#define M{k} M{0} M{0}\n", k + 1)) + "M0",
         each(30, &|k| format!("struct S{k} {{ struct S{0} a, b; }};", k + 1)) + "struct S30 { int x; };",
         each(40, &|k| format!("int g{k}(int x) {{ return g{0}(g{0}(x)); }}", k + 1))

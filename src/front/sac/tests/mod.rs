@@ -3,6 +3,7 @@
 mod control;
 mod library;
 mod mistakes;
+mod mutants;
 mod terms;
 mod withloops;
 

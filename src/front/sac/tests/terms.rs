@@ -50,6 +50,10 @@ fn loops_carry_only_what_changes_and_is_live() {
             "struct P { double x, y; }; double f(P p, int n) { for (t = 0; t < n; t++) p.x += p.y; return p.x; }",
             &[("loop", 1), ("tuple", 0)],
         ),
+        (
+            "int[.] f(int[.] a) { for (i = 0; i < shape(a)[0]; i++) a[i] *= 2; return a; }",
+            &[("checked", 0), ("tuple", 0)],
+        ),
         ("int f(int[n] a) { s = 0; for (i = 0; i < n; i++) s += a[i]; return s; }", &[("checked", 0), ("i32", 0)]),
     ]);
 }
