@@ -16,7 +16,7 @@ fn the_extension_picks_the_language() {
         assert!(read(&source, &request(&entries(&source).unwrap()[0].selector)).is_ok());
         assert!(read(&source, &request("2")).unwrap_err().brief().contains("no entry `2`"));
     }
-    assert!(read_text("a.txt", "1").unwrap_err().brief().contains("`.dag`, `.fpcore` or `.core`"));
+    assert!(read_text("a.txt", "1").unwrap_err().brief().contains("`.dag`, `.sac`, `.fpcore` or `.core`"));
 }
 
 #[test]

@@ -53,12 +53,12 @@ fn items() -> impl Iterator<Item = &'static str> {
     starts.scan(0, |start: &mut usize, end| Some(&TEXT[std::mem::replace(start, end)..end]))
 }
 
-pub(super) fn names() -> impl Iterator<Item = &'static str> {
+pub(super) fn names<'a>() -> impl Iterator<Item = &'a str> {
     LIBRARY.names.keys().copied()
 }
 
 /// The definitions of a name, the most specific first.
-pub(super) fn definitions(name: &str) -> impl Iterator<Item = &'static Definition> {
+pub(super) fn definitions<'a>(name: &str) -> impl Iterator<Item = &'a Definition> {
     let parse = |overloads: &Overloads| {
         let macros: &str = if overloads.needs_macros { &LIBRARY.macros } else { "" };
         let source: Source = Source::new("<library>", format!("{macros}{}", overloads.items.join("\n")));

@@ -131,7 +131,7 @@ impl<'a> Lowering<'a> {
         if signatures.is_empty() && !builtin::NAMES.contains(&name) {
             let defined = self.user.functions.iter().map(|function| function.name.as_str());
             let known = defined
-                .chain(library::names().map(|name| -> &str { name }))
+                .chain(library::names())
                 .chain(builtin::NAMES)
                 .filter(|known| known.starts_with(char::is_alphabetic));
             return self.error(format!("unknown function `{name}`")).suggest(name, known);

@@ -49,6 +49,8 @@ impl<'a> Lowering<'a> {
         let (indices, test) = self.fold_indices(generator);
         let rolled: Result<Value> = self.fold_rolled(function, total.clone(), generator, &indices, test);
         let unrolls: bool = match rolled {
+            // A few whole arrays, such as the rotations of a stencil, can fuse only if no loop carries their sum.
+            Ok(Value::Array(_)) => self.is_small(&indices, self.shared.steps - steps),
             Ok(_) => self.runs_over_axes(&indices, self.shared.steps - steps),
             Err(_) => self.shared.needs_constant,
         };

@@ -156,11 +156,14 @@ impl<'a> Lowering<'a> {
         Ok(bound_stays)
     }
 
-    /// Whether loops over these indices, whose body took so many steps, are better unrolled.
-    pub(super) fn runs_over_axes(&self, indices: &[Id], steps: usize) -> bool {
+    /// Whether loops over these indices, whose body took so many steps, can be unrolled.
+    pub(super) fn is_small(&self, indices: &[Id], steps: usize) -> bool {
         let trips = indices.iter().try_fold(1u64, |trips, &index| trips.checked_mul(self.terms.trips(index)?));
         trips.is_some_and(|trips| trips <= LIST_LIMIT as u64 && trips as usize * steps <= OPTIONAL_STEPS)
-            && indices.iter().any(|index| self.axis_indices.contains(index))
+    }
+
+    pub(super) fn runs_over_axes(&self, indices: &[Id], steps: usize) -> bool {
+        self.is_small(indices, steps) && indices.iter().any(|index| self.axis_indices.contains(index))
     }
 
     /// The test that the `Loop` needs. The body may take it as a fact.

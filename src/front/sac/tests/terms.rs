@@ -36,6 +36,10 @@ fn index_vectors_leave_nothing_behind() {
             "double[*] f(double[m,n] a) { for (d = 0; d < dim(a); d++) a = rotate(d, 1, a); return a; }",
             &[("loop", 0), ("build", 4), ("if", 2), ("%", 0)],
         ),
+        (
+            "int[*] f(int[m,n] a) { return with { ([-1,-1] <= ov <= [1,1]) : rotate(ov, a); } : fold(+, -a); }",
+            &[("loop", 0), ("%", 0)],
+        ),
     ]);
 }
 
