@@ -5,20 +5,24 @@
 
 mod graph;
 mod greedy;
+mod ilp;
 mod net;
 mod parts;
 mod rows;
 mod search;
+mod serialized;
 mod settle;
 #[cfg(test)]
 mod tests;
 mod tree;
 
+use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
 pub(crate) use graph::{Choice, ChoiceGraph, derivable};
 use net::{Cost, Net};
 use parts::Parts;
+pub(crate) use serialized::{STORE_KEY, Serialized};
 
 /// How one program is picked from all those that the rules found.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, clap::ValueEnum)]
@@ -31,6 +35,8 @@ pub enum Extractor {
     /// Local search on the true cost, from the results of the other two
     #[default]
     Search,
+    /// Integer programming from the result of `search`, which can prove that a result is optimal
+    Ilp,
 }
 
 /// How long an extractor may work, and what it must beat.
@@ -67,10 +73,12 @@ pub(crate) fn extract(graph: &ChoiceGraph, extractor: Extractor, effort: &Effort
     let net: Net = Net::new(graph)?;
     let parts: Parts = Parts::new(&net);
     let start: Option<Vec<u32>> = effort.start.as_deref().and_then(|start| net.import(start));
-    let found: Vec<u32> = match extractor {
-        Extractor::Tree => tree::choose(&net),
-        Extractor::Greedy => greedy::choose(&net, &parts).chosen,
-        Extractor::Search => search::choose(&net, &parts, start.as_deref(), effort),
+    let starts: Option<&[u32]> = start.as_deref();
+    let (found, proven): (Vec<u32>, bool) = match extractor {
+        Extractor::Tree => (tree::choose(&net), false),
+        Extractor::Greedy => (greedy::choose(&net, &parts).chosen, false),
+        Extractor::Search => (search::choose(&net, &parts, starts.as_slice(), effort, &AtomicBool::new(false)), false),
+        Extractor::Ilp => ilp::choose(&net, &parts, starts.as_slice(), effort),
     };
     let priced = |chosen: Vec<u32>| {
         let live: Vec<u32> = net.live(&chosen).expect("extractors cover the roots without a cycle");
@@ -79,7 +87,7 @@ pub(crate) fn extract(graph: &ChoiceGraph, extractor: Extractor, effort: &Effort
     };
     let found = priced(found);
     let (cost, chosen, live) = start.map(priced).filter(|start| start.0 < found.0).unwrap_or(found);
-    Ok(export(&net, &chosen, &live, net.faithful && cost <= parts.bounds.iter().sum()))
+    Ok(export(&net, &chosen, &live, net.faithful && (proven || cost <= parts.bounds.iter().sum())))
 }
 
 /// A selection in the numbers and the costs of the caller's graph. `live` has each class after all that it needs.

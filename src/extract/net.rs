@@ -150,18 +150,18 @@ fn fixed_point(costs: Vec<f64>) -> (Vec<Cost>, bool) {
 }
 
 /// The strongly connected components of what the roots reach, bottom up.
-struct Groups {
+pub(super) struct Groups {
     /// The classes in their new order.
-    order: Vec<u32>,
+    pub order: Vec<u32>,
     /// The position of each class in `order`, or `NONE`.
-    number: Vec<u32>,
+    pub number: Vec<u32>,
     /// By position: the first position of its component.
-    group: Vec<u32>,
+    pub group: Vec<u32>,
 }
 
 impl Groups {
     /// Tarjan's algorithm, on a stack of its own.
-    fn find(edges: &Rows, roots: &[u32]) -> Groups {
+    pub fn find(edges: &Rows, roots: &[u32]) -> Groups {
         let count: usize = edges.len() as usize;
         let mut found: Groups = Groups { order: Vec::new(), number: vec![NONE; count], group: Vec::new() };
         // `low` is the lowest place on `open` that a class is known to reach.

@@ -92,15 +92,17 @@ fn surely_needed(net: &Net) -> Rows {
     sure
 }
 
+/// The leader of a class's set in a union-find.
+pub(super) fn leader(links: &mut [u32], mut class: u32) -> u32 {
+    while links[class as usize] != class {
+        links[class as usize] = links[links[class as usize] as usize];
+        class = links[class as usize];
+    }
+    class
+}
+
 /// The classes of each part, by union-find. A set's leader is its lowest class.
 fn connect(net: &Net, wants: &Rows) -> Rows {
-    fn leader(links: &mut [u32], mut class: u32) -> u32 {
-        while links[class as usize] != class {
-            links[class as usize] = links[links[class as usize] as usize];
-            class = links[class as usize];
-        }
-        class
-    }
     let mut links: Vec<u32> = net.group.clone();
     for (&class, choice) in net.owner.iter().zip(0..) {
         for &need in &wants[choice] {

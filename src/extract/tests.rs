@@ -6,8 +6,9 @@ use fastrand::Rng;
 use quickcheck::{Gen, QuickCheck};
 
 use super::{Choice, ChoiceGraph, Effort, Extractor, Selection, Uncovered, derivable, extract};
+use super::{Net, Parts, export, ilp, tree};
 
-const ALL: [Extractor; 3] = [Extractor::Tree, Extractor::Greedy, Extractor::Search];
+const ALL: [Extractor; 4] = [Extractor::Tree, Extractor::Greedy, Extractor::Search, Extractor::Ilp];
 
 impl ChoiceGraph {
     fn class(&mut self, choices: &[(f64, &[u32])]) -> u32 {
@@ -99,13 +100,15 @@ fn agrees_with_brute_force(seed: u64, prices: &[f64]) {
         return assert!(graph.roots.contains(&class) && !derivable(&graph)[class as usize]);
     }
     let least = |cost: fn(&Priced) -> f64| valid.iter().map(cost).fold(f64::INFINITY, f64::min);
-    let [tree, greedy, search] = ALL.map(|extractor| run(&graph, extractor));
-    for found in [&tree, &greedy, &search] {
+    let [tree, greedy, search, ilp] = ALL.map(|extractor| run(&graph, extractor));
+    for found in [&tree, &greedy, &search, &ilp] {
         assert_eq!(costs(&graph, &found.chosen), Some((found.dag_cost, found.tree_cost)));
         assert!(!found.optimal || found.dag_cost == least(|priced| priced.1));
     }
     assert!(prices.iter().any(|&price| price < 0.0) || tree.tree_cost == least(|priced| priced.2));
     assert!(search.dag_cost <= tree.dag_cost.min(greedy.dag_cost));
+    assert_eq!(ilp.dag_cost, least(|priced| priced.1));
+    assert!(ilp.optimal || prices == SPREAD);
     assert_eq!(search, run(&graph, Extractor::Search));
 
     let (start, cost, _) = valid.iter().min_by(|a, b| a.1.total_cmp(&b.1)).unwrap();
@@ -180,6 +183,8 @@ fn sharing_is_found_at_every_scale_of_one_part() {
     [1.0, 1e7, 1e14].iter().for_each(|&scale| add_sharing_pair(&mut graph, scale, &[link]));
     assert_eq!(run(&graph, Extractor::Tree).dag_cost, 12.0 * (1.0 + 1e7 + 1e14));
     assert_eq!(run(&graph, Extractor::Search).dag_cost, 10.0 * (1.0 + 1e7 + 1e14) + 0.25);
+    let exact: Selection = run(&graph, Extractor::Ilp);
+    assert_eq!((exact.dag_cost, exact.optimal), (10.0 * (1.0 + 1e7 + 1e14) + 0.25, true));
 }
 
 #[test]
@@ -193,6 +198,66 @@ fn spending_all_stops_at_the_deadline_or_on_proof() {
     graph.roots.push(third);
     let found: Selection = extract(&graph, Extractor::Search, &within(Duration::from_millis(200))).unwrap();
     assert_eq!((found.dag_cost, found.optimal), (11.0, false));
+    // A proof also ends the search that runs beside the solver.
+    assert!(extract(&graph, Extractor::Ilp, &within(Duration::from_secs(3600))).unwrap().optimal);
+}
+
+/// A graph too large for brute force, in which search often misses the optimum and a proof often needs the solver.
+fn tangled_graph(seed: u64, count: u32, prices: &[f64]) -> ChoiceGraph {
+    let mut rng: Rng = Rng::with_seed(seed);
+    let mut graph: ChoiceGraph = ChoiceGraph::default();
+    for class in 0..count {
+        graph.class(&[]);
+        for below in [class, count, count] {
+            let needs: Vec<u32> = (0..rng.u32(1..3).min(below)).map(|_| rng.u32(..below)).collect();
+            graph.offer(class, prices[rng.usize(..prices.len())], &needs);
+        }
+    }
+    graph.roots = (count - count.div_ceil(4)..count).collect();
+    graph
+}
+
+/// The tree optimum is a poor start, which leaves the presolve and the solver all the work.
+#[test]
+fn the_solver_finds_the_optimum_without_help_from_search() {
+    for (prices, seed) in [&PLAIN[..], &SIGNED, &SPREAD].into_iter().flat_map(|all| (0..400).map(move |k| (all, k))) {
+        let graph: ChoiceGraph =
+            if seed % 2 == 0 { tangled_graph(seed, 7, prices) } else { random_graph(seed, prices) };
+        let Some(least) = every_selection(&graph).iter().map(|priced| priced.1).reduce(f64::min) else { continue };
+        let net: Net = Net::new(&graph).unwrap();
+        let mut chosen: Vec<u32> = tree::choose(&net);
+        let deadline: Instant = Instant::now() + Duration::from_secs(600);
+        let proven: bool = ilp::improve_parts(&net, &Parts::new(&net), &mut chosen, deadline);
+        let found: Selection = export(&net, &chosen, &net.live(&chosen).unwrap(), proven);
+        assert!(proven || prices == SPREAD, "seed {seed} with {prices:?}");
+        assert!(!proven || found.dag_cost == least, "seed {seed} with {prices:?}");
+    }
+}
+
+#[test]
+fn ilp_proves_the_optimum_of_tangled_graphs() {
+    let mut gains: usize = 0;
+    for (prices, seed) in [&PLAIN[..], &SIGNED].into_iter().flat_map(|all| (0..30).map(move |k| (all, k))) {
+        let graph: ChoiceGraph = tangled_graph(seed, 24, prices);
+        let (search, ilp) = (run(&graph, Extractor::Search), run(&graph, Extractor::Ilp));
+        assert!(ilp.optimal && ilp.dag_cost <= search.dag_cost, "seed {seed} with {prices:?}");
+        gains += usize::from(ilp.dag_cost < search.dag_cost);
+    }
+    assert!(gains > 0);
+}
+
+#[test]
+fn ilp_keeps_its_deadline_on_graphs_that_it_cannot_solve() {
+    for (count, spend_all) in [(1000, true), (30_000, true), (1000, false)] {
+        let graph: ChoiceGraph = tangled_graph(1, count, &SIGNED);
+        let start: Instant = Instant::now();
+        let time: Duration = Duration::from_millis(if spend_all { 300 } else { 10_000 });
+        let effort: Effort = Effort { deadline: Some(start + time), spend_all, start: None };
+        let found: Selection = extract(&graph, Extractor::Ilp, &effort).unwrap();
+        assert!(start.elapsed() < Duration::from_secs(8));
+        assert_eq!(costs(&graph, &found.chosen).map(|(dag, _)| dag), Some(found.dag_cost));
+        assert!(!found.optimal && (spend_all || found.dag_cost <= run(&graph, Extractor::Search).dag_cost));
+    }
 }
 
 /// Levels of `x * x + x`, each as two operations at 1 or as one at 1.5.

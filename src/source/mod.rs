@@ -45,8 +45,12 @@ impl Source {
     pub fn read(path: impl AsRef<Path>) -> Result<Source> {
         let name: String = path.as_ref().display().to_string();
         let bytes: Vec<u8> = std::fs::read(path).map_err(|cause| Error::io("read", &name, &cause))?;
-        let fallback = if std::str::from_utf8(&bytes).is_ok() { encoding_rs::UTF_8 } else { encoding_rs::WINDOWS_1252 };
-        let (text, _, _) = fallback.decode(&bytes);
+        Source::decode(name, &bytes)
+    }
+
+    pub(crate) fn decode(name: String, bytes: &[u8]) -> Result<Source> {
+        let fallback = if std::str::from_utf8(bytes).is_ok() { encoding_rs::UTF_8 } else { encoding_rs::WINDOWS_1252 };
+        let (text, _, _) = fallback.decode(bytes);
         if text.contains('\0') {
             return Err(Error::input(format!("{name} is not a text file")));
         }

@@ -8,9 +8,15 @@ use super::moves::{Mover, Revival, SHORT};
 use crate::extract::net::{Cost, NONE};
 use crate::extract::rows::Marks;
 
-/// The first and the last temperature, as shares of the mean cost of a move's choices.
-const HOT: f64 = 0.5;
-const COLD: f64 = 0.01;
+/// How far one annealing strays.
+#[derive(Clone, Copy)]
+pub(super) struct Heat {
+    /// The first and the last temperature, as shares of the mean cost of a move's choices.
+    pub hot: f64,
+    pub cold: f64,
+    /// The most by which noise changes an estimate, as a share of it.
+    pub noise: f64,
+}
 
 pub(super) struct Annealer {
     /// Every live class with several choices, and some that have died since they were listed.
@@ -29,9 +35,9 @@ impl Annealer {
         Annealer { movable: Vec::new(), listed, best: vec![NONE; classes], strayed: Vec::new(), has_strayed }
     }
 
-    /// Anneals the loaded part until the budget ends or its cost meets `bound`, and says whether that gave a cheaper
-    /// selection, which is then loaded.
-    pub fn run(&mut self, live: &mut Live, mover: &mut Mover, members: &[u32], bound: Cost) -> bool {
+    /// Anneals the loaded part until the budget ends or its cost meets `bound`. That leaves the cheapest selection
+    /// on the way loaded, or the last one if none was cheaper than the first.
+    pub fn run(&mut self, live: &mut Live, mover: &mut Mover, members: &[u32], bound: Cost, heat: Heat) {
         self.movable.clear();
         self.listed.clear();
         members.iter().for_each(|&class| self.note(live, class));
@@ -39,7 +45,7 @@ impl Annealer {
         let (first, mut least) = (live.cost, live.cost);
         while least > bound && !live.exhausted() {
             let Some(choice) = self.propose(live, mover) else { break };
-            if Annealer::attempt(live, mover, choice) {
+            if Annealer::attempt(live, mover, choice, heat) {
                 mover.changed.iter().for_each(|&(class, _)| self.note(live, class));
                 if live.cost < least {
                     least = live.cost;
@@ -50,7 +56,6 @@ impl Annealer {
         if least < first {
             live.load(members, &self.best);
         }
-        least < first
     }
 
     /// Takes note of a class that has a new choice or has come to life.
@@ -83,13 +88,13 @@ impl Annealer {
         None
     }
 
-    fn attempt(live: &mut Live, mover: &mut Mover, choice: u32) -> bool {
-        let revival: Revival = if mover.rng.u8(..4) == 0 { Revival::AsBefore } else { Revival::Noisy };
+    fn attempt(live: &mut Live, mover: &mut Mover, choice: u32, Heat { hot, cold, noise }: Heat) -> bool {
+        let revival: Revival = if mover.rng.u8(..4) == 0 { Revival::AsBefore } else { Revival::Noisy(noise) };
         let reach: usize = if mover.rng.u8(..8) == 0 { usize::MAX } else { SHORT };
         mover.attempt(live, choice, revival, reach, |rng, live, change| {
             change <= 0 || {
                 let rise: f64 = change as f64 / live.turnover.mean();
-                rise < -HOT * (COLD / HOT).powf(live.progress()) * rng.f64().ln()
+                rise < -hot * (cold / hot).powf(live.progress()) * rng.f64().ln()
             }
         })
     }

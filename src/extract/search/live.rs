@@ -1,5 +1,6 @@
 //! A selection for one part, with its cost kept up to date by counting references, and a budget of steps.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
 use crate::extract::net::{Cost, NONE, Net};
@@ -42,6 +43,8 @@ pub(super) struct Live<'a> {
     uses: Vec<u32>,
     allowed: std::ops::Range<u64>,
     deadline: Option<Instant>,
+    /// Another thread sets it to end the search.
+    stop: &'a AtomicBool,
     /// The step at which to look at the clock again. It stays behind once the deadline has passed.
     next_look: u64,
     todo: Vec<u32>,
@@ -49,7 +52,13 @@ pub(super) struct Live<'a> {
 }
 
 impl<'a> Live<'a> {
-    pub fn new(net: &'a Net, parts: &'a Parts, chosen: Vec<u32>, deadline: Option<Instant>) -> Live<'a> {
+    pub fn new(
+        net: &'a Net,
+        parts: &'a Parts,
+        chosen: Vec<u32>,
+        deadline: Option<Instant>,
+        stop: &'a AtomicBool,
+    ) -> Live<'a> {
         let uses: Vec<u32> = parts.pinned.iter().map(|&pinned| u32::from(pinned)).collect();
         let seen: Marks = Marks::new(net.len());
         Live {
@@ -62,6 +71,7 @@ impl<'a> Live<'a> {
             uses,
             allowed: 0..0,
             deadline,
+            stop,
             next_look: 0,
             todo: vec![],
             seen,
@@ -167,10 +177,14 @@ impl<'a> Live<'a> {
         (self.steps - self.allowed.start) as f64 / (self.allowed.end - self.allowed.start) as f64
     }
 
+    pub fn is_late(&self) -> bool {
+        self.stop.load(Ordering::Relaxed) || self.deadline.is_some_and(|deadline| Instant::now() >= deadline)
+    }
+
     /// Whether the budget or the time is used up.
     pub fn exhausted(&mut self) -> bool {
         if self.steps >= self.next_look {
-            if self.deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+            if self.is_late() {
                 return true;
             }
             self.next_look = self.steps + CLOCK_STEPS;

@@ -9,8 +9,6 @@ use crate::extract::rows::Marks;
 /// How many classes a short move may bring to life. Trying short moves first keeps a few long ones from using up the
 /// budget.
 pub(super) const SHORT: usize = 24;
-/// The most by which noise changes an estimate.
-const NOISE: f64 = 0.2;
 
 /// How the classes that a move brings to life choose.
 #[derive(Clone, Copy, PartialEq)]
@@ -19,8 +17,8 @@ pub(super) enum Revival {
     AsBefore,
     /// What looks cheapest, with live classes free.
     Afresh,
-    /// The same, with noise.
-    Noisy,
+    /// The same, with each estimate changed at random by up to this share.
+    Noisy(f64),
 }
 
 fn gains(_: &mut Rng, _: &Live, change: Cost) -> bool {
@@ -194,8 +192,8 @@ impl Mover {
             let unpaid = dead.filter(|&&need| !self.revived.contains(need));
             let mut estimate: f64 =
                 unpaid.fold(self.costs[choice as usize], |sum, &need| sum + self.estimates[need as usize]);
-            if revival == Revival::Noisy {
-                estimate *= 1.0 + NOISE * (2.0 * self.rng.f64() - 1.0);
+            if let Revival::Noisy(noise) = revival {
+                estimate *= 1.0 + noise * (2.0 * self.rng.f64() - 1.0);
             }
             if estimate < best.0 && possible(choice) {
                 best = (estimate, Some(choice));
