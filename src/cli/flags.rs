@@ -110,7 +110,7 @@ fn estimate(text: &str) -> std::result::Result<(String, u64), String> {
     Ok((name, size.ok_or("a size is a whole number, at least 0")? as u64))
 }
 
-fn seconds(text: &str) -> std::result::Result<Duration, String> {
+pub(super) fn seconds(text: &str) -> std::result::Result<Duration, String> {
     let seconds: f64 =
         text.parse().ok().filter(|seconds: &f64| *seconds >= 0.0).ok_or("expected a number of seconds, at least 0")?;
     Ok(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX))

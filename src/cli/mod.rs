@@ -1,6 +1,7 @@
 //! The command line. Results go to standard output, and everything else to standard error.
 
 mod corpus;
+mod extract;
 mod flags;
 mod opt;
 mod run;
@@ -23,6 +24,8 @@ enum Command {
     Opt(opt::Opt),
     /// Optimize, check and time every program in some files and folders
     Corpus(corpus::Corpus),
+    /// Extract from e-graphs in the JSON format of egraph-serialize
+    Extract(extract::Extract),
 }
 
 const EXAMPLES: &str = "\
@@ -30,6 +33,7 @@ Examples:
   saturate run product.dag --arg N=64 --count
   saturate opt product.dag --fix N=2 --emit dag
   saturate corpus corpus/
+  saturate extract graph.json --extractor ilp
 
 Exit status: 0 done; 1 the program failed as it ran, or a check failed; 2 unusable input or flags.";
 
@@ -43,6 +47,7 @@ pub fn main() -> ExitCode {
         Command::Run(run) => run.execute(),
         Command::Opt(opt) => opt.execute(),
         Command::Corpus(corpus) => corpus.execute(),
+        Command::Extract(extract) => extract.execute(),
     });
     ExitCode::from(match outcome {
         Ok(passed) => u8::from(!passed),

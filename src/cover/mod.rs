@@ -2,6 +2,7 @@
 
 mod chosen;
 mod estimate;
+mod export;
 mod label;
 mod model;
 mod price;

@@ -30,6 +30,8 @@ pub enum Emit {
     Loops,
     /// The machine code
     Asm,
+    /// The graph of choices, in the JSON format of egraph-serialize
+    Egraph,
 }
 
 /// An optimized program. It can run on several threads at once.
@@ -106,6 +108,7 @@ impl Kernel {
             Emit::Cover => Ok(report::covers(&self.optimized, &self.covers)),
             Emit::Loops => Ok(report::loops(&self.optimized, &self.loops)),
             Emit::Asm => Ok(self.code()?.listing()),
+            Emit::Egraph => self.compiler.egraph(&self.source),
         })
     }
 

@@ -1,6 +1,7 @@
 //! The public face of the crate: it runs the stages in order.
 
 mod kernel;
+mod observe;
 mod optimize;
 mod options;
 mod program;
@@ -19,6 +20,7 @@ use crate::schedule::{Chosen, Meaning, schedule};
 use crate::source::{Error, Result, Source};
 use crate::x86::Isa;
 pub use kernel::{Call, Emit, Kernel, Results};
+use observe::{Observer, Watch};
 use optimize::{Candidate, Optimizer};
 pub use options::{Engine, Options};
 pub use program::Program;
@@ -84,6 +86,15 @@ impl Compiler {
         program: &Program,
         without: &(dyn Fn(&Rule) -> bool + Sync),
     ) -> Result<Kernel> {
+        self.compile_observed(program, without, None)
+    }
+
+    fn compile_observed(
+        &self,
+        program: &Program,
+        without: &(dyn Fn(&Rule) -> bool + Sync),
+        observer: Option<Observer>,
+    ) -> Result<Kernel> {
         with_large_stack(|| {
             let setup: &Setup = &self.0;
             let mut optimizer: Optimizer = Optimizer::new(setup, without);
@@ -96,7 +107,9 @@ impl Compiler {
                     target.estimates = program.estimates();
                     target.overwritten = function.outputs.iter().filter_map(|output| output.into).collect();
                 }
+                optimizer.watch = observer.map(|observer| Watch::new(observer, position, function, &optimizer.report));
                 let Candidate { function, cover } = optimizer.optimize(function, &target)?;
+                optimizer.watch = None;
                 functions.push(function);
                 covers.push(cover);
             }

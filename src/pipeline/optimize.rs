@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::Setup;
+use super::{Setup, Watch};
 use crate::cover::{Cover, Goal, Labels, Target};
 use crate::extract::{Effort, Selection, extract};
 use crate::ir::{Function, Math, Op};
@@ -22,6 +22,7 @@ pub(super) struct Optimizer<'a> {
     /// Says which rules are turned off for this run.
     pub without: &'a (dyn Fn(&Rule) -> bool + Sync),
     pub report: Report,
+    pub watch: Option<Watch<'a>>,
     /// When rewriting stops, which leaves time to cover what it found, and when the search for a cover does.
     deadlines: [Option<Instant>; 2],
 }
@@ -33,6 +34,7 @@ impl<'a> Optimizer<'a> {
             setup,
             without,
             report: Report::default(),
+            watch: None,
             deadlines: [now.checked_add(limit / 3), now.checked_add(limit)],
         }
     }
@@ -140,6 +142,7 @@ impl<'a> Optimizer<'a> {
         let effort: Effort = Effort { deadline: self.deadlines[1], ..Effort::default() };
         let selection: Selection =
             extract(&labels.choices, self.setup.options.extractor, &effort).map_err(|_| labels.uncovered())?;
+        self.watch.iter().for_each(|watch| watch.show(&self.report, &labels, &selection));
         let chosen: (Cover, T) = (labels.cover(&selection), read(&labels, &selection));
         self.report.spend("extract", start);
         Ok(chosen)
