@@ -21,6 +21,8 @@ use good_lp::microlp as backend;
 pub(super) const ROW_LIMIT: usize = if cfg!(feature = "highs") { 200_000 } else { 20_000 };
 /// The most terms in all the rows.
 const TERM_LIMIT: usize = 20 * ROW_LIMIT;
+/// Given a solution to start from, HiGHS can call that one optimal when it is not.
+const WARM_START: bool = !cfg!(feature = "highs");
 /// The share of the time left that the solver is told it has, so that what it has found by then comes in time.
 const TOLD: f64 = 0.9;
 
@@ -72,7 +74,8 @@ pub(super) fn solve(program: Program, deadline: Instant) -> Option<Answer> {
 fn run(program: &Program, deadline: Instant) -> Option<Answer> {
     let mut declared: ProblemVariables = ProblemVariables::new();
     let declare = |column: &Column| {
-        let definition = variable().bounds(column.range.clone()).initial(column.start);
+        let definition = variable().bounds(column.range.clone());
+        let definition = if WARM_START { definition.initial(column.start) } else { definition };
         declared.add(if column.whole { definition.integer() } else { definition })
     };
     let variables: Vec<Variable> = program.columns.iter().map(declare).collect();
@@ -86,5 +89,6 @@ fn run(program: &Program, deadline: Instant) -> Option<Answer> {
     let time: Duration = deadline.checked_duration_since(Instant::now())?;
     let solution = WithTimeLimit::with_time_limit(model, TOLD * time.as_secs_f64()).solve().ok()?;
     let values: Vec<f64> = variables.iter().map(|&at| solution.value(at)).collect();
-    Some(Answer { values, optimal: matches!(solution.status(), SolutionStatus::Optimal) })
+    // No gap is allowed, so one that is reported is within the absolute tolerance.
+    Some(Answer { values, optimal: matches!(solution.status(), SolutionStatus::Optimal | SolutionStatus::GapLimit) })
 }
