@@ -29,9 +29,29 @@ fn growth(criterion: &mut Criterion) {
     }
 }
 
+fn arrays(criterion: &mut Criterion) {
+    let compiler: Compiler = Compiler::new(Options::default()).expect("the options are valid");
+    let chain = |step: fn(usize) -> String| {
+        format!("double[.] f(double[.] a) {{\n{}return a;\n}}", (0..500).map(step).collect::<String>())
+    };
+    let programs: [(&str, String); 3] = [
+        ("relax", include_str!("../corpus/sac/relax.sac").to_owned()),
+        ("500 elementwise", chain(|k| format!("a = a * 0.99 + {k}.0;\n"))),
+        (
+            "500 with views",
+            chain(|k| ["a = drop(1, a);\n", "a = a * 0.5;\n", "a = reverse(a);\n", "a = abs(a);\n"][k % 4].to_owned()),
+        ),
+    ];
+    for (name, text) in programs {
+        let source: Source = Source::new("program.sac", text);
+        let build = || compiler.compile(&compiler.read(&source, None)?)?.emit(Emit::Asm);
+        criterion.bench_function(name, |bencher| bencher.iter(|| build().expect("the program compiles")));
+    }
+}
+
 criterion_group! {
     name = benches;
     config = Criterion::default().sample_size(10).warm_up_time(Duration::from_millis(200)).measurement_time(Duration::from_secs(1));
-    targets = growth
+    targets = growth, arrays
 }
 criterion_main!(benches);

@@ -6,7 +6,7 @@ use std::hint::black_box;
 
 use criterion::{Criterion, criterion_group, criterion_main};
 use saturate::{Blas, Call, Kernel, Math, Tensor};
-use support::{Aligned, corpus_kernel, gcc};
+use support::{Aligned, corpus_kernel, gcc, options};
 
 type Loop = unsafe extern "C" fn(i64, *const f64, *mut f64) -> f64;
 
@@ -18,7 +18,8 @@ fn streams(criterion: &mut Criterion) {
     for name in ["dot", "axpy", "sum", "polynomial"] {
         for (place, n) in SIZES {
             let mut memory: Aligned = Aligned::filled(2 * n);
-            let kernel: Kernel = corpus_kernel(&format!("dag/{name}.dag"), Math::Fast, Blas::None, &[("N", n)]);
+            let kernel: Kernel =
+                corpus_kernel(&format!("dag/{name}.dag"), options(Math::Fast, Blas::None), &[("N", n)]);
             let mut args: Vec<(&str, Tensor)> =
                 vec![("N", Tensor::scalar(n as i64)), ("memory", memory.tensor(&[2 * n]))];
             args.extend((name == "axpy").then(|| ("A", Tensor::scalar(0.5))));
@@ -38,7 +39,7 @@ fn streams(criterion: &mut Criterion) {
 fn product(criterion: &mut Criterion) {
     const N: usize = 512;
     let mut memory: Aligned = Aligned::filled(3 * N * N);
-    let kernel: Kernel = corpus_kernel("dag/product.dag", Math::Reorder, Blas::Builtin, &[("N", N)]);
+    let kernel: Kernel = corpus_kernel("dag/product.dag", options(Math::Reorder, Blas::Builtin), &[("N", N)]);
     let mut call: Call = kernel
         .prepare([("N", Tensor::scalar(N as i64)), ("memory", memory.tensor(&[3 * N * N]))])
         .expect("the arguments fit");

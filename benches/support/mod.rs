@@ -13,7 +13,7 @@ pub fn criterion() -> Criterion {
     Criterion::default()
         .sample_size(20)
         .warm_up_time(Duration::from_millis(300))
-        .measurement_time(Duration::from_secs(1))
+        .measurement_time(Duration::from_millis(1500))
 }
 
 /// A C file of `benches/`, built by `gcc -O3 -march=native` and loaded.
@@ -32,10 +32,15 @@ pub fn gcc(file: &str, flags: &[&str]) -> libloading::Library {
     unsafe { libloading::Library::new(folder.path().join("peer.so")) }.expect("the library loads")
 }
 
-/// A corpus program for one thread, with these estimates. Its sizes stay run-time values.
-pub fn corpus_kernel(file: &str, math: Math, blas: Blas, sizes: &[(&str, usize)]) -> Kernel {
+/// Options for one thread.
+pub fn options(math: Math, blas: Blas) -> Options {
     let mut options: Options = Options::default();
     (options.math, options.blas, options.threads) = (math, blas, Some(1));
+    options
+}
+
+/// A corpus program with these estimates. Its sizes stay run-time values.
+pub fn corpus_kernel(file: &str, options: Options, sizes: &[(&str, usize)]) -> Kernel {
     let compiler: Compiler = Compiler::new(options).expect("the options are valid");
     let source: Source = Source::read(Path::new(ROOT).join("corpus").join(file)).expect("the file exists");
     let mut program: Program = compiler.read(&source, None).expect("the program reads");

@@ -3,15 +3,16 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::pipeline::{Compiler, Engine, Options, Program};
-use crate::runtime::arguments;
+use crate::front::{Argument, Request};
+use crate::pipeline::{Compiler, Engine, Options, Program, argument};
+use crate::runtime::arguments::{self, Given};
 use crate::source::{Result, Source};
 use crate::{Blas, Extractor, Isa, Math};
 
 /// One program, and what is known of its inputs at compile time.
 #[derive(clap::Args)]
 pub(super) struct Input {
-    /// The program: a .dag, .fpcore or .core file
+    /// The program: a .dag, .sac, .fpcore or .core file
     file: PathBuf,
     /// A function's name, an FPCore's :name, or a position from 1 [default: main, else the last]
     #[arg(long, value_name = "X")]
@@ -19,6 +20,9 @@ pub(super) struct Input {
     /// An input that is known at compile time
     #[arg(long, value_name = "NAME=V", value_parser = assignment)]
     fix: Vec<(String, String)>,
+    /// The type of an input of any rank, such as double[.,.], where no value gives it
+    #[arg(long = "type", value_name = "NAME=T", value_parser = assignment)]
+    types: Vec<(String, String)>,
     /// An estimate of a size, for costs only
     #[arg(long, value_name = "NAME=N", value_parser = estimate)]
     assume: Vec<(String, u64)>,
@@ -69,10 +73,15 @@ pub(super) struct Tuning {
 }
 
 impl Input {
-    pub fn read(&self, compiler: &Compiler) -> Result<Program> {
-        let mut program: Program = compiler.read(&Source::read(&self.file)?, self.entry.as_deref())?;
+    /// `given` are the run-time inputs, whose types and ranks the program may need.
+    pub fn read(&self, compiler: &Compiler, given: &[(String, Given)]) -> Result<Program> {
+        let (source, fixed) = (Source::read(&self.file)?, values(&self.fix)?);
+        let types: Vec<(&str, &str)> = self.types.iter().map(|(name, text)| (name.as_str(), text.as_str())).collect();
+        let request: Request =
+            Request { arguments: describe(given, &fixed), ..compiler.request(self.entry.as_deref()) };
+        let mut program: Program = compiler.read_for(&source, request, &types)?;
         self.assume.iter().try_for_each(|(name, size)| program.assume(name, *size))?;
-        self.fix.iter().try_for_each(|(name, text)| program.fix_given(name, arguments::read(name, text)?))?;
+        fixed.into_iter().try_for_each(|(name, value)| program.fix_given(&name, value))?;
         Ok(program)
     }
 }
@@ -95,6 +104,15 @@ impl Tuning {
             blas: self.blas.clone(),
         })
     }
+}
+
+pub(super) fn values(assignments: &[(String, String)]) -> Result<Vec<(String, Given)>> {
+    assignments.iter().map(|(name, text)| Ok((name.clone(), arguments::read(name, text)?))).collect()
+}
+
+pub(super) fn describe(given: &[(String, Given)], fixed: &[(String, Given)]) -> Vec<Argument> {
+    let given = given.iter().map(|(name, value)| argument(name, value, false));
+    given.chain(fixed.iter().map(|(name, value)| argument(name, value, true))).collect()
 }
 
 /// Splits `NAME=V`. An FPCore name may itself end in `=`.

@@ -24,7 +24,7 @@ pub(super) struct Opt {
 impl Opt {
     pub fn execute(self) -> Result<Passed> {
         let compiler: Compiler = Compiler::new(self.tuning.options()?)?;
-        let kernel: Kernel = compiler.compile(&self.input.read(&compiler)?)?;
+        let kernel: Kernel = compiler.compile(&self.input.read(&compiler, &[])?)?;
         let text: String = kernel.emit(self.emit)?;
         match self.json {
             true => print_json(json::optimization(text, &kernel.report()))?,

@@ -3,12 +3,12 @@
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use super::flags::{Input, Tuning, assignment};
+use super::flags::{self, Input, Tuning, assignment};
 use super::{Passed, note, print_with};
 use crate::ir::Tensor;
 use crate::pipeline::{Compiler, Kernel, Program, Results, bind};
 use crate::report::{json, values};
-use crate::runtime::arguments::{self, Given};
+use crate::runtime::arguments::Given;
 use crate::runtime::{Counts, files};
 use crate::source::{Error, Result};
 
@@ -38,12 +38,8 @@ pub(super) struct Run {
 impl Run {
     pub fn execute(self) -> Result<Passed> {
         let compiler: Compiler = Compiler::new(self.tuning.options()?)?;
-        let given: Vec<(String, Given)> = self
-            .arg
-            .iter()
-            .map(|(name, text)| Ok((name.clone(), arguments::read(name, text)?)))
-            .collect::<Result<_>>()?;
-        let mut program: Program = self.input.read(&compiler)?;
+        let given: Vec<(String, Given)> = flags::values(&self.arg)?;
+        let mut program: Program = self.input.read(&compiler, &given)?;
         let args: Vec<Tensor> = bind(program.core.entry(), given)?;
         program.expect(&args, self.generic);
         let kernel: Kernel = compiler.compile(&program)?;

@@ -30,13 +30,18 @@ impl Labels<'_> {
                 let (_, derivation) = self.chosen(selection, want);
                 pending.push((want, true));
                 pending.extend(derivation.extras.iter().chain(&derivation.leaves).rev().map(|&need| (need, false)));
+                if derivation.action == Action::Op(Op::Require) {
+                    // What it shows comes before its value, so that its test can be made first.
+                    let start: usize = pending.len() - derivation.leaves.len();
+                    pending[start..start + derivation.leaves.len() - 1].rotate_right(1);
+                }
             }
         }
         order
     }
 
     pub fn cover(&self, selection: &Selection) -> Cover {
-        let mut cover: Cover = Cover::default();
+        let mut cover: Cover = Cover { looks_ahead: self.looked_ahead, ..Cover::default() };
         let mut steps: Vec<usize> = vec![usize::MAX; self.wants.len()];
         let mut loops: FxHashMap<usize, usize> = FxHashMap::default();
         let mut number_loop = |cover: &mut Cover, at: usize| {

@@ -7,7 +7,7 @@ use crate::ir::{Const, Extent, Id, Node, Op, Scalar, Type, convert};
 use crate::rewrite::graph::{Form, Graph, Query, Reading, form};
 
 /// What an integer or an extent is taken to be when nothing tells.
-const UNKNOWN_SIZE: i64 = 1000;
+pub(super) const UNKNOWN_SIZE: i64 = 1000;
 /// How often a loop that ends by its test is taken to run, at most.
 pub(super) const UNKNOWN_TRIPS: f64 = 100.0;
 /// At how many points a test on indices is tried.

@@ -13,12 +13,14 @@ use super::{Action, Goal, Model, Target};
 use crate::extract::{Choice, ChoiceGraph};
 use crate::ir::typing::Known;
 use crate::ir::{Extent, Id, Node, Op, Prim, Site, Type};
-use crate::rewrite::graph::{Graph, Query};
+use crate::rewrite::graph::{Graph, Query, fails};
 use crate::rewrite::matching::{self, Bound, Flow, Match};
 use crate::rewrite::rules::pattern::Pattern;
 
 /// How many derivations there may be, beyond a few for each node.
-const DERIVATION_LIMIT: usize = 200_000;
+const DERIVATION_LIMIT: usize = 100_000;
+/// The number of arrays times how many of them one loop may fuse in a row.
+const FUSION_BUDGET: usize = 1_000;
 
 /// The nonterminal `reg`.
 pub(super) const REG: Nonterminal = 0;
@@ -77,6 +79,11 @@ pub(crate) struct Labels<'a> {
     pub(super) instances: Vec<Instance>,
     /// The share of its loop's iterations in which each want is needed.
     pub(super) weights: Vec<f64>,
+    /// Whether any price asked for a phase that is still to come.
+    pub(super) looked_ahead: bool,
+    /// How many arrays are fused on the first way to each want, and how many may be.
+    fusions: Vec<u32>,
+    fusion_limit: u32,
     numbers: FxHashMap<Want, u32>,
     candidates: FxHashMap<(Nonterminal, Option<Op>), std::rc::Rc<[usize]>>,
 }
@@ -95,6 +102,7 @@ impl<'a> Labels<'a> {
             owner: 0,
             runs: 1.0,
         };
+        let arrays: usize = graph.classes().filter(|class| class.data.best.op == Op::Build).count();
         let mut labels: Labels = Labels {
             graph,
             model,
@@ -105,6 +113,9 @@ impl<'a> Labels<'a> {
             derivations: Vec::new(),
             instances: vec![body],
             weights: Vec::new(),
+            looked_ahead: false,
+            fusions: Vec::new(),
+            fusion_limit: (FUSION_BUDGET / arrays.max(1)).max(2) as u32,
             numbers: FxHashMap::default(),
             candidates: FxHashMap::default(),
         };
@@ -113,7 +124,10 @@ impl<'a> Labels<'a> {
             roots.iter().map(|&root| labels.want(root, nonterminal, 0).expect("a root has no free index")).collect();
         let mut next: usize = 0;
         while next < labels.wants.len() {
+            labels.fusions.resize(labels.wants.len(), 0);
             labels.expand(next as u32);
+            let fused: u32 = labels.fusions[next];
+            labels.fusions.resize(labels.wants.len(), fused);
             next += 1;
         }
         labels.weigh();
@@ -166,13 +180,19 @@ impl<'a> Labels<'a> {
 
     fn expand(&mut self, number: u32) {
         let (graph, model, want) = (self.graph, self.model, self.wants[number as usize]);
-        // Each loop has its own copy of the classes in it. Where that multiplies too far, alternatives are left out.
-        let is_full: bool = self.derivations.len() > DERIVATION_LIMIT + 8 * graph.nodes().len();
-        let is_best = |node: &Node| {
-            let best: &Node = graph.best(want.class);
-            node.op == best.op && node.args.iter().copied().eq(best.args.iter().map(|&arg| graph.find(arg)))
-        };
-        for node in graph[want.class].nodes.iter().filter(|node| !is_full || is_best(node)) {
+        // Each loop has its own copy of every class that it could compute, so a long chain of arrays that can be
+        // fused needs a bound: past it, what can be read is read.
+        let allowed: u32 =
+            if self.derivations.len() > DERIVATION_LIMIT + 8 * graph.nodes().len() { 0 } else { self.fusion_limit };
+        let (is_stored, fused) = (self.is_stored(want), self.fusions[number as usize]);
+        // A member that can fail is no stand-in for a class that cannot.
+        let is_safe = |node: &&Node| graph[want.class].data.fails || !fails(graph, node);
+        for node in graph[want.class]
+            .nodes
+            .iter()
+            .filter(is_safe)
+            .filter(|node| !is_stored || fused < allowed || node.op == Op::Get)
+        {
             if is_leaf(node.op) {
                 if want.nonterminal == REG {
                     let leaf: Derivation =
@@ -191,6 +211,7 @@ impl<'a> Labels<'a> {
                 });
                 matches.into_iter().for_each(|found| self.derive(number, at, Some(node), found).unwrap_or(()));
             }
+            self.fusions.resize(self.wants.len(), if node.op == Op::Get { 0 } else { fused + u32::from(is_stored) });
         }
         for &at in self.candidates(want.nonterminal, None).iter() {
             self.derive(
@@ -200,6 +221,21 @@ impl<'a> Labels<'a> {
                 Match { bound: smallvec::smallvec![Bound::Class(want.class)], forms: SmallVec::new() },
             );
         }
+    }
+
+    /// Whether a scalar can be read from an array other than those being made around it.
+    fn is_stored(&self, want: Want) -> bool {
+        let graph: &Graph = self.graph;
+        let nodes: &[Node] = &graph[want.class].nodes;
+        let mut reads = nodes
+            .iter()
+            .filter(|node| node.op == Op::Get && nodes.len() > 1 && graph.ty(want.class).rank() == 0)
+            .peekable();
+        let is_being_made = |read: &Node| {
+            self.around(want.home).any(|at| self.wants[self.instances[at].owner as usize].class == read.args[0])
+        };
+        reads.peek().is_some()
+            && reads.all(|read| !is_being_made(read) && (graph[want.class].data.fails || !fails(graph, read)))
     }
 
     fn derive(&mut self, number: u32, at: usize, node: Option<&Node>, found: Match) -> Option<()> {
@@ -285,6 +321,7 @@ impl<'a> Labels<'a> {
             }
             (Action::Op(Op::Get), Goal::Value) | (Action::Store, _) | (Action::Pass, Goal::Places) => is_scalar,
             (Action::Select, _) => is_scalar && operands[1..].iter().all(|&arm| !graph[arm].data.fails),
+            (Action::Pass, Goal::View) if self::goal(production.leaves[0].1) == Goal::View => true,
             (Action::Allocate, _) | (Action::Pass, Goal::View) => ty.rank() > 0,
             // A copy of a partial array would write what its neighbours define.
             (Action::Copy, _) => ty.rank() > 0 && !graph[want.class].data.partial,

@@ -24,6 +24,8 @@ pub(crate) struct Target {
     pub estimates: Estimates,
     /// The positions of the parameters that outputs overwrite.
     pub overwritten: Vec<usize>,
+    /// The phases that are still to come.
+    pub later: Vec<String>,
 }
 
 /// The form in which a term is wanted.
@@ -110,6 +112,8 @@ pub(crate) struct Cover {
     /// Loop 0 is the function's body.
     pub loops: Vec<Loop>,
     pub cost: f64,
+    /// Whether the cost may count on a phase that is still to come.
+    pub looks_ahead: bool,
 }
 
 #[derive(Clone, Debug)]

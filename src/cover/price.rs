@@ -1,6 +1,7 @@
 //! What cost expressions read of the place where a production matched.
 
 use super::Action;
+use super::estimate::UNKNOWN_SIZE;
 use super::label::{Instance, Labels, Want};
 use super::model::expr::{Expr, Quantity};
 use super::model::production::Production;
@@ -34,7 +35,7 @@ impl Labels<'_> {
     }
 
     fn evaluate(&mut self, expr: &Expr, place: &Place, cost: f64, runs: f64) -> f64 {
-        expr.value(&self.model.definitions, &mut |quantity| match quantity {
+        expr.value(&self.model.definitions, &self.target.later, &mut |quantity| match quantity {
             Quantity::Cost => cost,
             Quantity::Runs => runs,
             _ => self.read(quantity, place),
@@ -71,6 +72,15 @@ impl Labels<'_> {
                 Some(&array) if axis < self.graph.ty(array).rank() => self.estimator.extent(array, axis),
                 _ => 1.0,
             },
+            Quantity::OnIndex => {
+                let test: Id = if place.node.is_some_and(|node| node.op == Op::If) { place.operands[0] } else { class };
+                f64::from(self.is_on_index(test, 0))
+            }
+            Quantity::Later => {
+                self.looked_ahead = true;
+                1.0
+            }
+            Quantity::Lined => f64::from(place.node.and_then(|node| self.is_lined(node)).unwrap_or(true)),
             Quantity::Affine => f64::from(self.is_affine(place)),
             Quantity::Stride => self.stride(place).map_or(f64::INFINITY, f64::abs),
             Quantity::Footprint => {
@@ -80,7 +90,13 @@ impl Labels<'_> {
                 self.estimator.elements(array) * self.elem(place).bytes() as f64
             }
             Quantity::Arms => place.node.filter(|node| node.op == Op::If).map_or(0.0, |node| self.arms(node) as f64),
-            Quantity::Copies => place.operands.first().map_or(0.0, |&base| self.copies(base)),
+            Quantity::Copies => {
+                if let [base, change] = *place.operands {
+                    self.copies(base, change)
+                } else {
+                    0.0
+                }
+            }
             Quantity::Cost | Quantity::Runs => 0.0,
         }
     }
@@ -106,6 +122,30 @@ impl Labels<'_> {
             && index.is_none_or(|index| self.estimator.slope(place.want.class, index).is_some())
     }
 
+    /// Whether a term is a test that splitting a loop can remove, or a remainder in one.
+    fn is_on_index(&mut self, id: Id, depth: u32) -> bool {
+        let (graph, node) = (self.graph, self.graph.best(id));
+        let mut is_even = |&arg: &Id| {
+            let is_constant = |slope: Option<f64>| slope.is_some_and(f64::is_finite);
+            graph.ty(arg) == Type::INDEX
+                && (graph.free(arg).levels == 0
+                    || is_constant(self.estimator.slope(arg, graph.free(arg).deepest))
+                    || self.is_on_index(arg, depth + 1))
+        };
+        graph.free(id).levels != 0
+            && depth < 8
+            && match node.op {
+                Op::Prim(Prim::Rem) => {
+                    graph.int(node.args[1]).is_some_and(|modulus| modulus <= 16) && is_even(&node.args[0])
+                }
+                Op::Prim(prim) if prim.compares() => node.args.iter().all(is_even),
+                Op::Prim(Prim::And | Prim::Or | Prim::Not) => {
+                    node.args.iter().all(|&arg| graph.free(arg).levels == 0 || self.is_on_index(arg, depth + 1))
+                }
+                _ => false,
+            }
+    }
+
     /// `array`, the array that it is selected from, and so on.
     fn selections(&self, array: Id) -> impl Iterator<Item = Id> + use<'_> {
         let source = |id: &Id| self.graph[*id].nodes.iter().find(|node| node.op == Op::Get).map(|node| node.args[0]);
@@ -116,22 +156,46 @@ impl Labels<'_> {
     fn stride(&mut self, place: &Place) -> Option<f64> {
         let Some(index) = self.instances[place.want.home].index else { return Some(0.0) };
         match place.node {
-            Some(node) if node.op == Op::Get => {
-                let graph = self.graph;
-                let outer = |node: &&Node| graph[node.args[0]].nodes.iter().find(|node| node.op == Op::Get);
-                let (mut stride, mut size) = (0.0, 1.0);
-                for selection in std::iter::successors(Some(node), outer) {
-                    stride += self.estimator.slope(selection.args[1], index)? * size;
-                    size *= self.estimator.extent(selection.args[0], 0);
-                }
-                Some(stride)
-            }
+            Some(node) if node.op == Op::Get => self.stride_along(node, index),
             Some(node) if node.op == Op::Put => {
                 let (&last, others) = node.args[1..].split_last()?;
                 others.iter().all(|&at| !self.graph.mentions(at, index)).then(|| self.estimator.slope(last, index))?
             }
             _ => Some(self.estimator.number(self.graph.range(index)?[2])),
         }
+    }
+
+    /// How many elements a `get` moves with one step of `index`.
+    fn stride_along(&mut self, read: &Node, index: Id) -> Option<f64> {
+        let graph = self.graph;
+        let outer = |node: &&Node| graph[node.args[0]].nodes.iter().find(|node| node.op == Op::Get);
+        let (mut stride, mut size) = (
+            0.0,
+            (1..graph.ty(read.args[0]).rank()).map(|axis| self.estimator.extent(read.args[0], axis)).product::<f64>(),
+        );
+        for selection in std::iter::successors(Some(read), outer) {
+            stride += self.estimator.slope(selection.args[1], index)? * size;
+            size *= self.estimator.extent(selection.args[0], 0);
+        }
+        Some(stride)
+    }
+
+    /// Whether a `build` that selects a vector or a matrix lies in memory as BLAS wants it: in lines that go forward
+    /// and do not overlap.
+    fn is_lined(&mut self, build: &Node) -> Option<bool> {
+        let member = |id: Id, op: Op| self.graph[id].nodes.iter().find(|node| node.op == op);
+        let (outer, body) = (build.bound()?, build.args[1]);
+        if let Some(read) = member(body, Op::Get) {
+            return Some(self.stride_along(read, outer)? > 0.0);
+        }
+        let &[inner, element] = &member(body, Op::Build)?.args[..] else { return None };
+        let read: &Node = member(element, Op::Get)?;
+        let [down, across] = [outer, inner].map(|index| self.stride_along(read, index));
+        let [rows, columns] = [outer, inner].map(|index| self.estimator.trips(index));
+        let fits = |along: f64, length: f64, between: f64, lines: f64| {
+            (along == 1.0 || length <= 1.0) && (between >= length || lines <= 1.0 || between == UNKNOWN_SIZE as f64)
+        };
+        Some(fits(across?, columns, down?, rows) || fits(down?, rows, across?, columns))
     }
 
     /// Roughly how many simple operations the two arms of an `if` have that its test does not need anyway.
@@ -161,15 +225,49 @@ impl Labels<'_> {
         walk(&node.args[1..])
     }
 
-    /// The elements that must be copied before `base` can be overwritten: those of an input that the caller keeps.
-    fn copies(&mut self, base: Id) -> f64 {
+    /// The elements that are likely to be copied before `change` can overwrite `base`: all of an input that the caller
+    /// keeps, and a share that grows with the change if it reads `base` at other places than it writes.
+    fn copies(&mut self, base: Id, change: Id) -> f64 {
         let mut array: &Node = self.graph.best(base);
         while array.op == Op::Shaped {
             array = self.graph.best(array.args[0]);
         }
+        let elements: f64 = self.estimator.elements(base);
         match array.op {
             Op::Param(position, _) if self.target.overwritten.contains(&(position as usize)) => 0.0,
-            Op::Param(..) | Op::Table(..) => self.estimator.elements(base),
+            Op::Param(..) | Op::Table(..) => elements,
+            _ => elements.min(4.0 * self.exposed_writes(base, change, 0)),
+        }
+    }
+
+    /// How many of some writes are made in loops that read `base` elsewhere.
+    fn exposed_writes(&mut self, base: Id, writes: Id, depth: u32) -> f64 {
+        let (graph, node) = (self.graph, self.graph.best(writes));
+        match node.op {
+            Op::Then => node.args.iter().map(|&part| self.exposed_writes(base, part, depth)).sum(),
+            Op::Each => self.estimator.trips(node.args[0]) * self.exposed_writes(base, node.args[1], depth + 1),
+            Op::Put if depth > 0 => {
+                let positions = |read: Id| {
+                    self.selections(read).filter_map(|part| graph[part].nodes.iter().find(|node| node.op == Op::Get))
+                };
+                let is_elsewhere = |read: Id| {
+                    self.selections(read).last() == Some(graph.find(base))
+                        && !positions(read)
+                            .map(|get| graph.find(get.args[1]))
+                            .eq(node.args[1..].iter().rev().map(|&at| graph.find(at)))
+                };
+                let (mut pending, mut fuel) = (vec![node.args[0]], 4 * ARMS_LIMIT);
+                while let Some(id) = pending.pop().filter(|_| fuel > 0) {
+                    match graph.best(id) {
+                        _ if graph.free(id).level() <= graph.free(base).level() => {}
+                        Node { op: Op::Get, .. } if is_elsewhere(graph.find(id)) => return 1.0,
+                        Node { op: Op::Get | Op::Iota, .. } => {}
+                        other => pending.extend(&other.args),
+                    }
+                    fuel -= 1;
+                }
+                0.0
+            }
             _ => 0.0,
         }
     }

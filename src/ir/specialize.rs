@@ -7,17 +7,18 @@ use super::{Dim, Function, Id, Node, Op, Output, Param, Tensor};
 pub(crate) enum Binding {
     #[default]
     Unknown,
-    Shape(Vec<usize>),
+    /// The extents that are known.
+    Shape(Vec<Option<usize>>),
     /// The parameter leaves the signature.
     Value(Tensor),
 }
 
 impl Binding {
-    fn shape(&self) -> Option<&[usize]> {
+    fn extent(&self, axis: usize) -> Option<usize> {
         match self {
             Binding::Unknown => None,
-            Binding::Shape(shape) => Some(shape),
-            Binding::Value(value) => Some(value.shape()),
+            Binding::Shape(extents) => extents[axis],
+            Binding::Value(value) => Some(value.shape()[axis]),
         }
     }
 }
@@ -26,13 +27,15 @@ impl Function {
     /// This function under one binding for each parameter. The bindings fit the signature and one another.
     pub fn specialized(&self, bindings: &[Binding]) -> Function {
         let extent_named = |wanted: &Dim| {
-            let mut axes = self
-                .params
-                .iter()
-                .zip(bindings)
-                .filter_map(|(param, binding)| Some(param.dims.iter().zip(binding.shape()?)))
-                .flatten();
-            axes.find(|(dim, _)| *dim == wanted && matches!(dim, Dim::Named(_))).map(|(_, &extent)| extent)
+            let known = |(param, binding): (&Param, &Binding)| {
+                param
+                    .dims
+                    .iter()
+                    .enumerate()
+                    .filter(|(_, dim)| *dim == wanted)
+                    .find_map(|(axis, _)| binding.extent(axis))
+            };
+            self.params.iter().zip(bindings).find_map(known).filter(|_| matches!(wanted, Dim::Named(_)))
         };
         let mut result: Function = Function { tables: self.tables.clone(), ..Function::new(&self.name) };
         let mut positions: Vec<Option<usize>> = Vec::new();
@@ -40,8 +43,7 @@ impl Function {
         for (param, binding) in self.params.iter().zip(bindings) {
             let known = |(axis, dim): (usize, &Dim)| {
                 binding
-                    .shape()
-                    .map(|shape| shape[axis])
+                    .extent(axis)
                     .or_else(|| extent_named(dim))
                     .map_or(dim.clone(), |extent| Dim::Fixed(extent as i64))
             };

@@ -157,10 +157,6 @@ impl Tensor {
         tensor
     }
 
-    pub(crate) fn into_bytes(self) -> Bytes {
-        self.bytes
-    }
-
     pub(crate) fn ty(&self) -> Type {
         Type::of_rank(self.elem, self.shape.len() as u8)
     }

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use crate::cover::{Action, Cover, Goal, Model, Target};
-use crate::front::{self, Request};
+use crate::front::{self, Argument, Request};
 use crate::ir::{self, Function, Instance, Op, Type};
 use crate::rewrite::rules::{Rule, RuleSet};
 use crate::runtime::Library;
@@ -24,7 +24,7 @@ use observe::{Observer, Watch};
 use optimize::{Candidate, Optimizer};
 pub use options::{Engine, Options};
 pub use program::Program;
-pub(crate) use program::{bind, position};
+pub(crate) use program::{argument, bind, position};
 pub(crate) use stack::{STACK_BYTES, declare_large_stack, with_large_stack};
 
 /// Rules, a cost model and a library, loaded once for any number of programs. Cloning is cheap.
@@ -64,8 +64,27 @@ impl Compiler {
     ///
     /// `entry` is a function's name, an FPCore's `:name`, or a position from 1. The default is `main`, else the last.
     pub fn read(&self, source: &Source, entry: Option<&str>) -> Result<Program> {
+        self.read_typed(source, entry, &[])
+    }
+
+    /// [`Compiler::read`], with a type such as `double[.,3]` for each named input that could have any rank.
+    pub fn read_typed(&self, source: &Source, entry: Option<&str>, types: &[(&str, &str)]) -> Result<Program> {
+        self.read_for(source, self.request(entry), types)
+    }
+
+    pub(crate) fn read_for(&self, source: &Source, mut request: Request, types: &[(&str, &str)]) -> Result<Program> {
         let start: Instant = Instant::now();
-        with_large_stack(|| front::read(source, &self.request(entry))).map(|core| Program::new(core, start.elapsed()))
+        let mut stated: Vec<(&str, Vec<Option<usize>>)> = Vec::new();
+        for &(name, text) in types {
+            let (elem, extents) = front::parse_type(text)?;
+            let (rank, shape) = (extents.len(), extents.iter().copied().collect());
+            request.arguments.retain(|argument| argument.name != name);
+            request.arguments.push(Argument { name: name.to_owned(), elem: Some(elem), rank, shape, value: None });
+            stated.push((name, extents));
+        }
+        let mut program: Program = Program::new(with_large_stack(|| front::read(source, &request))?, start.elapsed());
+        stated.into_iter().try_for_each(|(name, extents)| program.narrow(name, extents))?;
+        Ok(program)
     }
 
     /// Optimizes and schedules a program.

@@ -27,6 +27,11 @@ pub(super) struct Optimizer<'a> {
     deadlines: [Option<Instant>; 2],
 }
 
+/// Whether `cost` is no more than `limit`, apart from the order in which they were summed.
+fn is_within(cost: f64, limit: f64) -> bool {
+    cost <= limit + 1e-12 * limit.abs()
+}
+
 impl<'a> Optimizer<'a> {
     pub fn new(setup: &'a Setup, without: &'a (dyn Fn(&Rule) -> bool + Sync)) -> Optimizer<'a> {
         let (now, limit): (Instant, Duration) = (Instant::now(), setup.options.time_limit);
@@ -42,28 +47,48 @@ impl<'a> Optimizer<'a> {
     /// The cheapest form of `function` that the phases find. It never costs more than the function as it is.
     pub fn optimize(&mut self, function: &Function, target: &Target) -> Result<Candidate> {
         // A grammar may lack an operator that the rules then remove.
-        let mut best: Result<Candidate> = self.as_written(function, Goal::Value, target);
-        let before: Option<(f64, Depths)> = best.as_ref().ok().map(|best| (best.cover.cost, Depths::of(&best.cover)));
-        let mut graph: Option<Rewriter<'a>> = None;
-        for phase in self.setup.rules.phases.iter().filter(|_| self.setup.options.optimize) {
+        let written: Result<Candidate> = self.as_written(function, Goal::Value, target);
+        let found: Option<Candidate> = match self.setup.options.optimize {
+            true => {
+                self.run_phases(function, written.as_ref().map_or(f64::INFINITY, |written| written.cover.cost), target)?
+            }
+            false => None,
+        };
+        let before: Option<(f64, Depths)> =
+            written.as_ref().ok().map(|written| (written.cover.cost, Depths::of(&written.cover)));
+        let is_better = |found: &Candidate| before.as_ref().is_none_or(|(cost, _)| is_within(found.cover.cost, *cost));
+        let best: Candidate = found.filter(is_better).map_or(written, Ok)?;
+        let (cost, depths) = before.unwrap_or_else(|| (best.cover.cost, Depths::of(&best.cover)));
+        self.report.add_costs([cost, best.cover.cost.min(cost)], [depths, Depths::of(&best.cover)]);
+        Ok(best)
+    }
+
+    /// What the phases make of a function that costs `cost`, if they change it.
+    fn run_phases(&mut self, function: &Function, mut cost: f64, target: &Target) -> Result<Option<Candidate>> {
+        let phases: &[Phase] = &self.setup.rules.phases;
+        let mut target: Target =
+            Target { later: phases.iter().map(|phase| phase.name.clone()).collect(), ..target.clone() };
+        let (mut best, mut graph): (Option<Candidate>, Option<Rewriter<'a>>) = (None, None);
+        for phase in phases {
             let start: Instant = Instant::now();
+            target.later.remove(0);
+            let enables = |rule: &Rule| self.enables(rule) && (best.is_none() || !rule.is_for_input());
             let current: &Function = best.as_ref().map_or(function, |best| &best.function);
-            let mut rewriter: Rewriter<'a> = graph
-                .take()
-                .map_or_else(|| Rewriter::new(current, &self.setup.rules, |rule| self.enables(rule)), Ok)?;
+            let mut rewriter: Rewriter<'a> =
+                graph.take().map_or_else(|| Rewriter::new(current, &self.setup.rules, enables), Ok)?;
             let effect: Effect = self.run_phase(&mut rewriter, phase, start)?;
-            if effect == Effect::Grown {
-                let is_better = |new: &Candidate| {
-                    best.as_ref().map_or(true, |old| new.cover.cost <= old.cover.cost + 1e-12 * old.cover.cost.abs())
-                };
-                best = self.choose(&rewriter, function, target).ok().filter(is_better).map_or(best, Ok);
+            // Prices that counted on this phase do not hold after it.
+            let is_repriced: bool =
+                self.setup.model.awaits(&phase.name) && best.as_ref().is_some_and(|best| best.cover.looks_ahead);
+            if effect == Effect::Grown || (effect == Effect::Unchanged && is_repriced) {
+                let chosen: Option<Candidate> = self.choose(&rewriter, function, &target).ok();
+                if let Some(chosen) = chosen.filter(|chosen| is_repriced || is_within(chosen.cover.cost, cost)) {
+                    (cost, best) = (chosen.cover.cost, Some(chosen));
+                }
             }
             // The eager phase leaves one term in each class, so its graph is as good as a fresh one.
             graph = (effect == Effect::Unchanged || phase.name == EAGER).then_some(rewriter);
         }
-        let best: Candidate = best?;
-        let (cost, depths) = before.unwrap_or_else(|| (best.cover.cost, Depths::of(&best.cover)));
-        self.report.add_costs([cost, best.cover.cost.min(cost)], [depths, Depths::of(&best.cover)]);
         Ok(best)
     }
 

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::cover::Estimates;
-use crate::ir::{self, Binding, Const, Dim, Function, Param, Tensor};
+use crate::front::Argument;
+use crate::ir::{self, Binding, Const, Dim, Function, Param, Scalar, Tensor};
 use crate::runtime::arguments::{self, Given};
 use crate::source::{Error, Result, one_of};
 
@@ -76,6 +77,22 @@ impl Program {
         Ok(())
     }
 
+    /// Fixes the extents that a type states for an input.
+    pub(super) fn narrow(&mut self, name: &str, extents: Vec<Option<usize>>) -> Result<()> {
+        let entry: &Function = self.core.entry();
+        let at: usize = position(entry, name)?;
+        let fits = |(dim, extent): (&Dim, &Option<usize>)| !matches!((dim, extent), (Dim::Fixed(a), Some(b)) if *a as usize != *b);
+        if entry.params[at].dims.len() != extents.len() || !entry.params[at].dims.iter().zip(&extents).all(fits) {
+            return Err(Error::input(format!(
+                "the type given for `{name}` does not fit the shape that the program declares"
+            )));
+        }
+        let mut bindings: Vec<Binding> = vec![Binding::Unknown; entry.params.len()];
+        bindings[at] = Binding::Shape(extents);
+        self.core.functions[0] = entry.specialized(&bindings);
+        Ok(())
+    }
+
     /// Takes estimates from arguments that fit the signature. Unless `generic`, their shapes become part of it.
     pub(crate) fn expect(&mut self, args: &[Tensor], generic: bool) {
         for (param, arg) in self.core.entry().params.iter().zip(args) {
@@ -88,7 +105,8 @@ impl Program {
             }
         }
         if !generic && args.iter().any(|arg| !arg.shape().is_empty()) {
-            let bindings: Vec<Binding> = args.iter().map(|arg| Binding::Shape(arg.shape().to_vec())).collect();
+            let bindings: Vec<Binding> =
+                args.iter().map(|arg| Binding::Shape(arg.shape().iter().copied().map(Some).collect())).collect();
             self.core.functions[0] = self.core.entry().specialized(&bindings);
         }
     }
@@ -107,6 +125,20 @@ impl Program {
             }
         }
         estimates
+    }
+}
+
+/// What a front end may know of an input: its type and shape, and its value if that is fixed and could be a shape.
+pub(crate) fn argument(name: &str, given: &Given, is_fixed: bool) -> Argument {
+    let shape: &[usize] = given.shape();
+    let ints: Param = Param { name: name.to_owned(), elem: Scalar::I32, dims: vec![Dim::Any; shape.len()] };
+    let is_short: bool = shape.len() <= 1 && shape.iter().all(|&extent| extent <= usize::from(ir::RANK_LIMIT));
+    Argument {
+        name: name.to_owned(),
+        elem: given.natural_elem().or(given.has_fractions().then_some(Scalar::F64)),
+        rank: shape.len(),
+        shape: Some(shape.to_vec()),
+        value: (is_fixed && is_short).then(|| given.convert(&ints).ok()).flatten(),
     }
 }
 

@@ -1,5 +1,6 @@
 //! Decides a rule's conditions. They only read the graph.
 
+use super::apply::{repeated_indices, work};
 use super::graph::{Form, Graph, Prover, Query, Reading, form, residue};
 use super::matching::{Flow, Match, Then};
 use super::rules::pattern::{Head, Pattern};
@@ -59,9 +60,45 @@ impl Asker<'_> {
                 graph.ty(arg(0)?).scalar()?.is_int()
                     && if ty.is_float() { values.hi.max(-values.lo) <= 1 << digits } else { values.fits(ty) }
             }
+            // Only a dag knows its readers, so the importer answers this one.
+            Test::Once => false,
+            Test::Selects => self.selects(arg(0)?, graph.free(index(1)?).level(), 0),
+            Test::Repeated => repeated_indices(graph, arg(0)?) > 0,
+            Test::Costly => graph[arg(0)?].nodes.iter().any(|node| match node.op {
+                Op::Prim(prim) => prim.is_libm() || matches!(prim, Prim::Div | Prim::Rem | Prim::Sqrt),
+                op => op.binder().is_some(),
+            }),
+            Test::Strided => {
+                let (read, innermost) = (graph.best(arg(0)?), graph.free(arg(0)?).deepest);
+                let slope = || form(graph, read.args[1], Reading::Value).affine_in(graph, innermost)?.0.as_number();
+                read.op == Op::Get && (graph.mentions(read.args[0], innermost) || !matches!(slope(), Some(-1..=1)))
+            }
+            Test::Partial => graph[arg(0)?].data.partial,
+            Test::SameShape => graph.shape(arg(0)?)? == graph.shape(arg(1)?)?,
+            Test::Small => {
+                work(graph, index(1)?, &[arg(0)?], self.constant(&args[2], Scalar::I64)?.bits, false).is_some()
+            }
             Test::Whole => graph.is_whole(index(0)?),
             Test::Spans => graph.is_whole(index(0)?) && self.has_extent(arg(1)?, graph.range(index(0)?)?[1])?,
         })
+    }
+
+    /// Whether a term only picks elements or gives its indices, as far as it depends on the loops from `level` in.
+    fn selects(&self, id: Id, level: u32, depth: u32) -> bool {
+        let node = self.graph.best(id);
+        let all = |parts: &[Id]| depth < 24 && parts.iter().all(|&part| self.selects(part, level, depth + 1));
+        self.graph.free(id).level() < level
+            || match node.op {
+                Op::Iota => true,
+                Op::Build | Op::Get | Op::Checked => all(&node.args),
+                Op::Convert(_) | Op::Prim(Prim::Add | Prim::Sub | Prim::Mul | Prim::Neg) => {
+                    self.graph[id].data.index_like
+                        && self.graph[id].data.rank.1 < 12
+                        && self.graph.ty(node.args[0]) == Type::INDEX
+                        && all(&node.args)
+                }
+                _ => false,
+            }
     }
 
     /// Whether the first axis of `array` is as long as a loop from 0 to `hi`.

@@ -93,7 +93,8 @@ pub(crate) struct Rewriter<'r> {
 impl<'r> Rewriter<'r> {
     /// Builds the graph of `function`, applying the eager ones among the rules that `enabled` accepts.
     pub fn new(function: &Function, rules: &'r RuleSet, enabled: impl Fn(&Rule) -> bool) -> Result<Rewriter<'r>> {
-        let enabled: Vec<(usize, &Rule)> = rules.rules.iter().enumerate().filter(|(_, rule)| enabled(rule)).collect();
+        let mut enabled: Vec<(usize, &Rule)> =
+            rules.rules.iter().enumerate().filter(|(_, rule)| enabled(rule)).collect();
         let eager: Vec<(usize, &Rule)> = enabled.iter().copied().filter(|(_, rule)| rule.is_eager()).collect();
         let analysis: Analysis = Analysis { tables: function.tables.clone(), ..Analysis::default() };
         let mut writer: Writer = Writer::new(analysis, eager, rules.rules.len());
@@ -104,6 +105,8 @@ impl<'r> Rewriter<'r> {
         let roots: Vec<Id> =
             roots.ok_or_else(|| Error::input(format!("loops are nested past the limit of {LOOP_LIMIT}")))?;
         writer.rebuild();
+        writer.retain_eager(|rule| !rule.is_for_input());
+        enabled.retain(|(_, rule)| !rule.is_for_input());
         Ok(Rewriter { writer, roots, rules, enabled })
     }
 

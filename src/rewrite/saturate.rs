@@ -101,6 +101,7 @@ impl<'w, 'r> Saturation<'w, 'r> {
                 let flow: Flow = candidates.try_for_each(|&(class, at)| {
                     matching::search(graph, &rule.left, rule.variables.len(), &graph[class].nodes[at], &mut |found| {
                         tried += 1;
+                        rule.root.into_iter().for_each(|root| found.bound[root] = matching::Bound::Class(class));
                         if tried.is_multiple_of(1024)
                             && self.writer.deadline.is_some_and(|deadline| Instant::now() >= deadline)
                         {

@@ -52,16 +52,12 @@ impl From<Tensor> for Given {
 }
 
 impl Given {
-    fn shape(&self) -> &[usize] {
+    /// The shape for a parameter that takes any rank. A table has rank 2.
+    pub fn shape(&self) -> &[usize] {
         match &self.0 {
             Form::Typed(tensor, _) => tensor.shape(),
             Form::List(numerals) | Form::Table(numerals) => &numerals.shape,
         }
-    }
-
-    /// The rank for a parameter that takes any. That of a table is 2.
-    pub fn rank(&self) -> usize {
-        self.shape().len()
     }
 
     /// The element type, unless the value is text.

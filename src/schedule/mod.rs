@@ -5,6 +5,7 @@ mod code;
 mod emit;
 pub(crate) mod loops;
 mod place;
+mod reuse;
 mod walk;
 
 use std::sync::Arc;

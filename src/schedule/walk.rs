@@ -25,6 +25,20 @@ impl Stmt {
         }
     }
 
+    /// The variables that the statement defines for what follows it.
+    pub fn results(&self) -> SmallVec<[Var; 3]> {
+        match self {
+            Stmt::Let(var, _) | Stmt::Load(var, _) | Stmt::Slot(var, _) | Stmt::Alloc { pointer: var, .. } => {
+                SmallVec::from_slice(&[*var])
+            }
+            Stmt::Store(..) | Stmt::Free(_) | Stmt::Check { .. } => SmallVec::new(),
+            Stmt::If(branch) => branch.results[..].into(),
+            Stmt::Loop(repeated) => repeated.carried.iter().map(|carried| carried.result).collect(),
+            Stmt::Call { results, .. } => results[..].into(),
+            Stmt::Foreign(call) => call.result.into_iter().collect(),
+        }
+    }
+
     pub fn blocks(&self) -> SmallVec<[&Block; 2]> {
         match self {
             Stmt::If(branch) => [&branch.then, &branch.otherwise].into(),

@@ -4,6 +4,7 @@
 
 mod core_programs;
 mod dag_programs;
+mod sac_programs;
 
 use quickcheck::{Arbitrary, Gen, QuickCheck, TestResult};
 use saturate::{Blas, Compiler, Emit, Engine, Error, Extractor, Isa, Math, Options, Results, Source, Tensor};
@@ -154,6 +155,18 @@ fn core_programs_keep_whole_numbers_in_every_mode() {
             compare(&core_programs::case(&mut rng, seed.size, true), &varied(math, &mut rng), &mut rng)
         },
         200,
+    );
+}
+
+#[test]
+fn array_operations_compose() {
+    check(
+        |seed| {
+            let mut rng = seed.rng();
+            let math = rng.choice([Math::Exact, Math::Reorder, Math::Fast]).unwrap();
+            compare(&sac_programs::case(&mut rng, seed.size), &varied(math, &mut rng), &mut rng)
+        },
+        60,
     );
 }
 

@@ -74,7 +74,8 @@ impl Checker {
         row.entry = entry.label;
         let (mut header, request): (Header, Request) =
             (Header::read(source)?, self.chosen.request(Some(&entry.selector)));
-        let mut program: Program = self.chosen.read(source, Some(&entry.selector))?;
+        let typed: Request = Request { arguments: header.arguments(), default_rank: Some(2), ..request.clone() };
+        let mut program: Program = self.chosen.read_for(source, typed, &[])?;
         std::mem::take(&mut header.fixed).into_iter().try_for_each(|(name, value)| program.fix_given(&name, value))?;
         let precondition = front::precondition(source, &request).unwrap_or_default();
         let Sample { args, outputs } =

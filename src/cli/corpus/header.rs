@@ -2,7 +2,8 @@
 
 use std::path::Path;
 
-use crate::cli::flags::assignment;
+use crate::cli::flags::{assignment, describe};
+use crate::front::Argument;
 use crate::runtime::arguments::{self, Given};
 use crate::source::{Result, Source, Span};
 
@@ -17,6 +18,16 @@ pub(super) struct Header {
 }
 
 impl Header {
+    pub fn arguments(&self) -> Vec<Argument> {
+        let random = |(name, shape): &(String, Vec<usize>)| Argument {
+            name: name.clone(),
+            rank: shape.len(),
+            shape: Some(shape.clone()),
+            ..Argument::default()
+        };
+        describe(&self.args, &self.fixed).into_iter().chain(self.shapes.iter().map(random)).collect()
+    }
+
     /// Other lines are prose, or meant for other readers.
     pub fn read(source: &Source) -> Result<Header> {
         const MARKS: [char; 4] = ['#', ';', '/', '*'];

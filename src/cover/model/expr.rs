@@ -14,6 +14,8 @@ macro_rules! quantities {
             Extent(usize, usize),
             /// `(combines OP)`: whether the loop around a `step` folds with this operator.
             Combines(Prim),
+            /// A `(before PHASE)` that holds.
+            Later,
         }
 
         const QUANTITIES: &[(&str, Quantity)] = &[$(($name, Quantity::$variant),)*];
@@ -32,10 +34,12 @@ quantities! {
     Operands "operands",
     Affine "affine",
     Stride "stride",
+    Lined "lined",
     Footprint "footprint",
     Arms "arms",
     Copies "copies",
     Ordered "ordered",
+    OnIndex "on-index",
     Exact "exact",
     Threads "threads",
     Runs "runs",
@@ -72,6 +76,8 @@ pub(crate) enum Expr {
     /// Folds from the left.
     Apply(Operation, Vec<Expr>),
     If(Box<[Expr; 3]>),
+    /// `(before PHASE)`: whether that phase is still to come.
+    Before(String),
 }
 
 pub(crate) type Definitions = Vec<(String, Expr)>;
@@ -94,12 +100,13 @@ impl Expr {
             ("if", [test, then, otherwise]) => Ok(Expr::If(Box::new([parse(test)?, parse(then)?, parse(otherwise)?]))),
             ("not", [test]) => Ok(Expr::If(Box::new([parse(test)?, Expr::Number(0.0), Expr::Number(1.0)]))),
             ("extent", [operand, axis]) => Ok(Expr::Read(Quantity::Extent(position(operand)?, position(axis)?))),
+            ("before", [phase]) => Ok(Expr::Before(phase.expect_atom(source, "the name of a phase")?.to_owned())),
             ("combines", [op]) => {
                 let prim: Prim = op.atom().and_then(Prim::named).ok_or_else(|| op.expected(source, "an operator"))?;
                 Ok(Expr::Read(Quantity::Combines(prim)))
             }
             (name, operands) => {
-                const SPECIAL: [&str; 4] = ["if", "not", "extent", "combines"];
+                const SPECIAL: [&str; 5] = ["before", "if", "not", "extent", "combines"];
                 match OPERATIONS.iter().find(|(other, _)| *other == name) {
                     Some(&(_, operation)) if operands.len() > 1 => {
                         Ok(Expr::Apply(operation, operands.iter().map(parse).collect::<Result<_>>()?))
@@ -137,7 +144,7 @@ impl Expr {
     /// How many nodes the expression has with its definitions written out, unless that is more than `limit`.
     pub fn size(&self, definitions: &Definitions, limit: usize) -> Option<usize> {
         let parts: &[Expr] = match self {
-            Expr::Number(_) | Expr::Read(_) => &[],
+            Expr::Number(_) | Expr::Read(_) | Expr::Before(_) => &[],
             Expr::Defined(position) => std::slice::from_ref(&definitions[*position].1),
             Expr::Apply(_, operands) => operands,
             Expr::If(parts) => &parts[..],
@@ -146,17 +153,33 @@ impl Expr {
         parts.iter().try_fold(1, |size, part| Some(size + part.size(definitions, limit.checked_sub(size)?)?))
     }
 
-    pub fn value(&self, definitions: &Definitions, read: &mut dyn FnMut(Quantity) -> f64) -> f64 {
+    /// Whether the expression itself, without its definitions, asks if this phase is still to come.
+    pub fn awaits(&self, phase: &str) -> bool {
+        match self {
+            Expr::Before(name) => name == phase,
+            Expr::Apply(_, parts) => parts.iter().any(|part| part.awaits(phase)),
+            Expr::If(parts) => parts.iter().any(|part| part.awaits(phase)),
+            _ => false,
+        }
+    }
+
+    pub fn value(&self, definitions: &Definitions, later: &[String], read: &mut dyn FnMut(Quantity) -> f64) -> f64 {
         match self {
             Expr::Number(number) => *number,
             Expr::Read(quantity) => read(*quantity),
-            Expr::Defined(position) => definitions[*position].1.value(definitions, read),
-            Expr::Apply(operation, operands) => {
-                operands.iter().map(|operand| operand.value(definitions, read)).reduce(operation).unwrap_or_default()
-            }
-            Expr::If(parts) => {
-                parts[if parts[0].value(definitions, read) != 0.0 { 1 } else { 2 }].value(definitions, read)
-            }
+            Expr::Before(phase) if later.contains(phase) => read(Quantity::Later),
+            Expr::Before(_) => 0.0,
+            Expr::Defined(position) => definitions[*position].1.value(definitions, later, read),
+            Expr::Apply(operation, operands) => operands
+                .iter()
+                .map(|operand| operand.value(definitions, later, read))
+                .reduce(operation)
+                .unwrap_or_default(),
+            Expr::If(parts) => parts[if parts[0].value(definitions, later, read) != 0.0 { 1 } else { 2 }].value(
+                definitions,
+                later,
+                read,
+            ),
         }
     }
 }

@@ -54,6 +54,16 @@ impl Model {
         Ok(model)
     }
 
+    /// Whether prices change once this phase has come.
+    pub fn awaits(&self, phase: &str) -> bool {
+        let of_productions =
+            self.productions.iter().flat_map(|production| production.when.iter().chain([&production.cost]));
+        of_productions
+            .chain(self.definitions.iter().map(|(_, value)| value))
+            .chain([&self.total])
+            .any(|expr| expr.awaits(phase))
+    }
+
     fn add(&mut self, source: &Source, routines: &[&'static Routine], depth: usize) -> Result<()> {
         const FORMS: [&str; 5] = ["extend", "production", "cost", "define", "total"];
         for (position, form) in sexp::read(source)?.iter().enumerate() {

@@ -9,13 +9,14 @@ use crate::source::sexp::{Keyed, Sexp};
 use crate::source::{Location, Result, Source, one_of};
 
 /// The nonterminals with a meaning of their own. Any other name is one more way to have a value in registers.
-pub(crate) const GOALS: [(&str, Goal); 6] = [
+pub(crate) const GOALS: [(&str, Goal); 7] = [
     ("reg", Goal::Value),
     ("view", Goal::View),
     ("places", Goal::Places),
     ("fill", Goal::Fill),
     ("writes", Goal::Writes),
     ("step", Goal::Step),
+    ("strided", Goal::View),
 ];
 
 /// A nonterminal, by its position among a model's names. The first are those of [`GOALS`].
@@ -145,6 +146,9 @@ impl Production {
                 "`{}` cannot be emitted for this pattern: `:emit` must name what computes all of it",
                 action.name()
             ));
+        }
+        if action == Action::Pass && goal(self.nonterminal) == Goal::View && operands == [Goal::View] {
+            return Ok(());
         }
         let wanted: Option<Vec<Goal>> = signature(goal(self.nonterminal), action);
         let wanted: Vec<Goal> = wanted.ok_or_else(|| format!("`{}` does not give this nonterminal", action.name()))?;

@@ -67,8 +67,7 @@ impl Writer<'_> {
         if facts.open && !facts.informed {
             return None;
         }
-        let replacement =
-            |&(index, value): &(Id, i64)| Some(Replacement { index, by: self.number(value)?, carried: None });
+        let replacement = |&(index, value): &(Id, i64)| Some(Replacement::new(index, self.number(value)?));
         let replacements: Vec<Replacement> = write.indices.iter().map(replacement).collect::<Option<_>>()?;
         self.substitute(write.value, &replacements).filter(|&value| self.graph.constant(value).is_some())
     }

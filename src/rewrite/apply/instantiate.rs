@@ -4,10 +4,11 @@
 //! variable is rewritten for the loops that were around it on the left.
 
 use super::Writer;
+use super::table::repeated_indices;
 use super::transplant::Replacement;
 use crate::ir::typing::Known;
 use crate::ir::{Args, Const, Extent, Id, Node, Op, Prim, Scalar, Site, Type, convert};
-use crate::rewrite::graph::{Form, Free, Query, Reading, form};
+use crate::rewrite::graph::{Form, Free, Query, Reading, form, residue};
 use crate::rewrite::matching::{Bound, Match};
 use crate::rewrite::rules::Rule;
 use crate::rewrite::rules::pattern::{Head, Pattern, Variable, with_attribute};
@@ -19,6 +20,14 @@ pub(super) struct Meaning {
     pub variable: Variable,
     pub term: Id,
     pub carried: Option<Id>,
+    /// See [`Replacement::keeps_array`].
+    pub keeps_array: bool,
+}
+
+impl Meaning {
+    pub fn new(variable: Variable, term: Id) -> Meaning {
+        Meaning { variable, term, carried: None, keeps_array: false }
+    }
 }
 
 pub(super) struct Instance<'w, 'r, 'a> {
@@ -116,7 +125,9 @@ impl Instance<'_, '_, '_> {
             let index: Id = self.writer.graph.find(self.found.class(around)?);
             escaped.retain(|&other| other != index);
             match self.meaning(around) {
-                Some(Meaning { term, carried, .. }) => replacements.push(Replacement { index, by: term, carried }),
+                Some(Meaning { term, carried, keeps_array, .. }) => {
+                    replacements.push(Replacement { index, by: term, carried, keeps_array })
+                }
                 None => escaped.push(index),
             }
         }
@@ -196,7 +207,7 @@ impl Instance<'_, '_, '_> {
         };
         let outer: Option<Id> = self.innermost(whole);
         let term: Id = self.writer.iota(outer, range)?;
-        self.meanings.push(Meaning { variable, term, carried: None });
+        self.meanings.push(Meaning::new(variable, term));
         Some(term)
     }
 
@@ -225,10 +236,10 @@ impl Instance<'_, '_, '_> {
             Pattern::Built(Builder::Lo | Builder::Hi | Builder::Step | Builder::Count, args) => {
                 found.push(self.innermost_bound(&args[0]))
             }
-            Pattern::Built(Builder::Subst, args) => {
+            Pattern::Built(Builder::Subst | Builder::Reindex, args) => {
                 let Pattern::Variable(variable) = args[1] else { return None };
                 let term: Id = self.innermost(&args[2]).unwrap_or(closed);
-                self.meanings.push(Meaning { variable, term, carried: None });
+                self.meanings.push(Meaning::new(variable, term));
                 found.push(self.innermost(&args[0]));
             }
             Pattern::Form(head, args) if head.binder().is_some() => {
@@ -236,7 +247,7 @@ impl Instance<'_, '_, '_> {
                     let is_index: bool = head.binder() == Some(k);
                     found.push(if is_index { self.innermost_bound(arg) } else { self.innermost(arg) });
                     if let (true, Pattern::Variable(variable) | Pattern::Index(variable, _)) = (is_index, arg) {
-                        self.meanings.push(Meaning { variable: *variable, term: closed, carried: None });
+                        self.meanings.push(Meaning::new(*variable, closed));
                     }
                 }
             }
@@ -278,12 +289,16 @@ impl Instance<'_, '_, '_> {
     fn built(&mut self, builder: Builder, args: &[Pattern], hint: Option<Scalar>) -> Option<Id> {
         match builder {
             Builder::Eval => self.evaluated(&args[0], hint).and_then(|value| self.writer.value(value)),
-            Builder::Subst => {
+            Builder::Subst | Builder::Reindex => {
                 let Pattern::Variable(variable) = args[1] else { return None };
                 let term: Id =
                     self.term(&args[2], Some(Scalar::I64)).filter(|&term| self.writer.graph.ty(term) == Type::INDEX)?;
                 self.writer.graph.range(self.found.class(variable)?)?;
-                self.within(Meaning { variable, term, carried: None }, &args[0], hint)
+                self.within(
+                    Meaning { keeps_array: builder == Builder::Reindex, ..Meaning::new(variable, term) },
+                    &args[0],
+                    hint,
+                )
             }
             Builder::Lo => self.range(&args[0]).map(|[lo, ..]| lo),
             Builder::Hi => self.range(&args[0]).map(|[_, hi, _]| hi),
@@ -321,6 +336,33 @@ impl Instance<'_, '_, '_> {
                 let Pattern::Form(head, parts) = &args[0] else { return None };
                 let sum: Node = self.node(&args[0], self.op(*head)?, parts, hint)?;
                 self.writer.factored(&sum)
+            }
+            Builder::Table => {
+                let term: Id = self.term(&args[0], hint)?;
+                let count: usize = match args.get(1) {
+                    Some(count) => self.position(count)?,
+                    None => repeated_indices(&self.writer.graph, term) as usize,
+                };
+                self.writer.table(term, count)
+            }
+            Builder::Split | Builder::Interleave | Builder::Patch => {
+                let Pattern::Form(head, parts) = &args[0] else { return None };
+                let (whole, limit) = (self.node(&args[0], self.op(*head)?, parts, hint)?, self.position(&args[1])?);
+                match builder {
+                    Builder::Split => self.writer.split(&whole, limit),
+                    Builder::Interleave => self.writer.interleave(&whole, limit),
+                    _ => self.writer.patch(&whole, limit),
+                }
+            }
+            Builder::Residue => {
+                let (value, modulus) = (self.term(&args[0], Some(Scalar::I64))?, self.position(&args[1])?);
+                let value: Form = form(
+                    &self.writer.graph,
+                    Some(value).filter(|&id| self.writer.graph.ty(id) == Type::INDEX)?,
+                    Reading::Exact,
+                );
+                residue(&self.writer.graph, &value, Some(modulus as i64).filter(|&modulus| modulus > 0)?)
+                    .and_then(|rest| self.writer.number(rest))
             }
             Builder::Tabulate => unreachable!("the loader spells it out"),
         }

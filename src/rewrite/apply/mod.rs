@@ -5,8 +5,12 @@
 
 mod assume;
 mod cells;
+mod cuts;
 mod factor;
 mod instantiate;
+mod once;
+mod split;
+mod table;
 mod transplant;
 mod unroll;
 
@@ -22,6 +26,9 @@ use super::rules::pattern::Pattern;
 use super::{Profile, Stop};
 use crate::ir::typing::{self, Known};
 use crate::ir::{Const, Id, LOOP_LIMIT, Node, Op, Prim, Type};
+
+pub(super) use table::repeated_indices;
+pub(super) use unroll::work;
 
 /// How deeply eager rules may set off one another.
 const EAGER_DEPTH: usize = 200;
@@ -63,6 +70,13 @@ impl<'r> Writer<'r> {
             deadline: None,
             stopped: None,
         }
+    }
+
+    /// Stops applying the eager rules that `keep` rejects.
+    pub fn retain_eager(&mut self, keep: impl Fn(&Rule) -> bool) {
+        self.eager.retain(|(_, rule)| keep(rule));
+        self.eager_by_op.clear();
+        self.replaced.retain(|node, _| node.op != Op::Get);
     }
 
     pub fn size(&self) -> usize {

@@ -5,6 +5,7 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::Writer;
+use super::once::{Read, sole_reads};
 use crate::ir::typing::Known;
 use crate::ir::{Args, Dag, Id, Node, Op};
 use crate::rewrite::graph::Query;
@@ -16,6 +17,14 @@ pub(super) struct Replacement {
     pub by: Id,
     /// What takes the place of the value that the index's loop carries.
     pub carried: Option<Id>,
+    /// Whether an array built over this very index may still be read. It may not when that array is being folded.
+    pub keeps_array: bool,
+}
+
+impl Replacement {
+    pub fn new(index: Id, by: Id) -> Replacement {
+        Replacement { index, by, carried: None, keeps_array: false }
+    }
 }
 
 /// The replacements in force, as a position in a list where each entry continues an earlier one.
@@ -29,13 +38,31 @@ struct Copier<'w, 'r, 'd> {
     /// The scope inside each loop that was entered.
     inside: FxHashMap<(Id, Scope), Scope>,
     done: FxHashMap<(Id, Scope), Id>,
+    /// The reads of a dag that are folded as they are copied.
+    folded: FxHashMap<Id, Read>,
+    /// The scope of each folded array's body at some positions.
+    opened: FxHashMap<(Id, Scope, Args), Scope>,
 }
 
 impl Writer<'_> {
     /// Adds the closed terms `roots` of a dag.
     pub fn import(&mut self, dag: &Dag, roots: impl Iterator<Item = Id>) -> Option<Vec<Id>> {
-        let mut copier: Copier = Copier::new(self, Some(dag));
-        roots.map(|root| copier.copy(root, None)).collect()
+        let (roots, start) = (roots.collect::<Vec<Id>>(), std::time::Instant::now());
+        let mut folded: FxHashMap<Id, Read> = FxHashMap::default();
+        if let Some(&(position, _)) = self.eager.iter().find(|(_, rule)| rule.folds_once()) {
+            folded = sole_reads(dag, &roots);
+            self.profile.record(position, folded.len(), folded.len(), 0, start);
+        }
+        let mut copier: Copier = Copier { folded, ..Copier::new(self, Some(dag)) };
+        roots.into_iter().map(|root| copier.copy(root, None)).collect()
+    }
+
+    /// `term` with some classes that depend on `index` replaced by others.
+    pub(super) fn supposing(&mut self, term: Id, index: Id, outcomes: &[(Id, Id)]) -> Option<Id> {
+        let mut copier: Copier = Copier::new(self, None);
+        let scope: Scope = copier.enter(Replacement::new(index, index), None);
+        copier.done.extend(outcomes.iter().map(|&(class, outcome)| ((class, scope), outcome)));
+        copier.copy(term, scope)
     }
 
     /// `term` with all of `replacements` made at once. Where two name one index, the later counts.
@@ -55,7 +82,15 @@ impl Writer<'_> {
 
 impl<'w, 'r, 'd> Copier<'w, 'r, 'd> {
     fn new(writer: &'w mut Writer<'r>, dag: Option<&'d Dag>) -> Self {
-        Copier { writer, dag, scopes: Vec::new(), inside: FxHashMap::default(), done: FxHashMap::default() }
+        Copier {
+            writer,
+            dag,
+            scopes: Vec::new(),
+            inside: FxHashMap::default(),
+            done: FxHashMap::default(),
+            folded: FxHashMap::default(),
+            opened: FxHashMap::default(),
+        }
     }
 
     fn enter(&mut self, mut replacement: Replacement, outer: Scope) -> Scope {
@@ -121,7 +156,10 @@ impl<'w, 'r, 'd> Copier<'w, 'r, 'd> {
 
     /// Copies one node if its operands are copied, and otherwise asks for them.
     fn step(&mut self, (id, scope): (Id, Scope), pending: &mut Vec<(Id, Scope)>) -> Option<Option<Id>> {
-        let node: Node = self.node(id).clone();
+        if let Some(read) = self.folded.get(&id).cloned() {
+            return Some(self.fold(scope, &read, pending));
+        }
+        let node: Node = self.stored(id, scope).unwrap_or_else(|| self.node(id)).clone();
         match node.op {
             Op::Index(_) | Op::Iota => return Some(Some(self.replacement(id, scope)?.by)),
             Op::Carried(_) => {
@@ -137,7 +175,7 @@ impl<'w, 'r, 'd> Copier<'w, 'r, 'd> {
                 let bounds = self.node(index).range().map(|bound| (bound, scope));
                 let Some(range) = self.all(bounds.into_iter(), pending) else { return Some(None) };
                 let by: Id = self.writer.iota(self.outer(id, &node, scope)?, [range[0], range[1], range[2]])?;
-                let entered: Scope = self.enter(Replacement { index, by, carried: None }, scope);
+                let entered: Scope = self.enter(Replacement::new(index, by), scope);
                 self.inside.insert((id, scope), entered);
             }
             (binder, inside) = (node.op.binder()?, self.inside[&(id, scope)]);
@@ -147,6 +185,41 @@ impl<'w, 'r, 'd> Copier<'w, 'r, 'd> {
             Some(args) => self.writer.add(node.with(args)).map(Some),
             None => Some(None),
         }
+    }
+
+    /// Copies an array's body at the positions of its one read.
+    fn fold(&mut self, scope: Scope, read: &Read, pending: &mut Vec<(Id, Scope)>) -> Option<Id> {
+        let positions: Args = self.all(read.positions.iter().map(|&(_, position)| (position, scope)), pending)?;
+        let key: (Id, Scope, Args) = (read.array, self.key(read.array, scope).1, positions);
+        if !self.opened.contains_key(&key) {
+            let indices = read.positions.iter().zip(&key.2);
+            let entered: Scope =
+                indices.fold(key.1, |outer, (&(index, _), &by)| self.enter(Replacement::new(index, by), outer));
+            self.opened.insert(key.clone(), entered);
+        }
+        self.all(std::iter::once((read.body, self.opened[&key])), pending).map(|body| body[0])
+    }
+
+    /// A member that reads the class from an array that the replacements leave alone. Copying that keeps both
+    /// choices open, since the read can be folded again.
+    fn stored(&self, id: Id, scope: Scope) -> Option<&Node> {
+        let graph = &self.writer.graph;
+        let class =
+            self.dag.is_none().then(|| &graph[id]).filter(|class| class.nodes.len() > 1 && !class.data.index_like)?;
+        let is_being_folded = |array: Id| {
+            let binds = |index: Id| self.replacement(index, scope).is_some_and(|replacement| !replacement.keeps_array);
+            graph[array]
+                .nodes
+                .iter()
+                .any(|node| node.op == Op::Build && graph.find(node.args[1]) == class.id && binds(node.args[0]))
+        };
+        class.nodes.iter().filter(|node| node.op == Op::Get).find(|node| {
+            let (array, around) = self.key(node.args[0], scope);
+            graph[node.args[1]].data.rank < class.data.rank
+                && graph[node.args[1]].data.index_like
+                && !is_being_folded(array)
+                && (around.is_none() || self.stored(array, around).is_some())
+        })
     }
 
     /// The innermost index that the copy of a loop depends on.

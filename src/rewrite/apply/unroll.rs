@@ -17,7 +17,7 @@ impl Instance<'_, '_, '_> {
         let [lo, hi, step] = self.range(&args[binder])?.map(|bound| self.writer.graph.int(bound));
         let (lo, hi, step) = (lo?, hi?, step?);
         let inside: Vec<Id> = args[binder + 1..].iter().filter_map(|part| self.found.named(part)).collect();
-        let affordable: u64 = limit / work(&self.writer.graph, self.found.class(variable)?, &inside, limit)?;
+        let affordable: u64 = limit / work(&self.writer.graph, self.found.class(variable)?, &inside, limit, true)?;
         let (trips, body) = (typing::trips(lo, hi, step), args.last()?);
         // A loop with a test may stop long before its range ends.
         let has_test: bool =
@@ -32,8 +32,10 @@ impl Instance<'_, '_, '_> {
             _ => None,
         };
         for (done, value) in (0..trips).zip((lo..hi).step_by(step as usize)) {
-            let meaning: Meaning =
-                Meaning { variable, term: self.writer.number(value)?, carried: state.filter(|_| op == Op::Loop) };
+            let meaning: Meaning = Meaning {
+                carried: state.filter(|_| op == Op::Loop),
+                ..Meaning::new(variable, self.writer.number(value)?)
+            };
             if op == Op::Loop {
                 let test: Id = self.within(meaning, &args[2], Some(Scalar::Bool))?;
                 if !self.writer.graph.constant(test)?.is_true() {
@@ -56,8 +58,8 @@ impl Instance<'_, '_, '_> {
     }
 }
 
-/// How many nodes one iteration has once the loops in it are written out too, unless that is more than `limit`.
-fn work(graph: &Graph, index: Id, parts: &[Id], limit: u64) -> Option<u64> {
+/// How many nodes one iteration has with the loops in it as they are or `unrolled`, unless that is more than `limit`.
+pub(in crate::rewrite) fn work(graph: &Graph, index: Id, parts: &[Id], limit: u64, unrolled: bool) -> Option<u64> {
     let level: u32 = graph.free(index).level();
     let mut seen: FxHashSet<Id> = FxHashSet::default();
     let mut pending: Vec<Id> = parts.to_vec();
@@ -68,8 +70,9 @@ fn work(graph: &Graph, index: Id, parts: &[Id], limit: u64) -> Option<u64> {
             continue;
         }
         if node.op != Op::Iota && seen.insert(graph.find(id)) {
-            let inner =
-                (level + 1..=free.level()).map(|inner| graph.trips(graph.ancestor(free.deepest, inner)).unwrap_or(1));
+            let inner = (level + 1..=free.level())
+                .filter(|_| unrolled)
+                .map(|inner| graph.trips(graph.ancestor(free.deepest, inner)).unwrap_or(1));
             total = total.checked_add(inner.fold(1, u64::saturating_mul)).filter(|&total| total <= limit)?;
             pending.extend(&node.args);
         }

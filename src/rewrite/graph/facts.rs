@@ -58,6 +58,8 @@ pub(crate) struct Facts {
     pub open: bool,
     /// Whether `best` depends on an array with known elements.
     pub informed: bool,
+    /// The levels of the loops whose carried values `best` depends on.
+    pub carried: u64,
     /// Whether every member may leave positions of its shape undefined.
     pub partial: bool,
     pub free: Free,
@@ -65,7 +67,8 @@ pub(crate) struct Facts {
     pub shape: Option<Shape>,
 }
 
-pub(super) fn fails(graph: &Graph, node: &Node) -> bool {
+/// Whether a node or anything under it can fail.
+pub(crate) fn fails(graph: &Graph, node: &Node) -> bool {
     // An index has its value by the time it is used: the loop answers for its bounds.
     let bounds = node.bound().and_then(|index| graph.range(index)).into_iter().flatten();
     node.op != Op::Iota
@@ -113,6 +116,10 @@ impl egg::Analysis<Node> for Analysis {
                 Op::Table(..) => true,
                 Op::Put | Op::Stack => is_known(&graph[node.args[0]].data),
                 _ => operands().any(|facts| facts.informed),
+            },
+            carried: match node.op {
+                Op::Carried(_) => 1 << (free.level() - 1),
+                _ => operands().fold(0, |levels, facts| levels | facts.carried) & free.levels,
             },
             partial: match node.op {
                 Op::Join => true,

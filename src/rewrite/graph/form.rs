@@ -27,6 +27,8 @@ pub(crate) enum Reading {
     Value,
     /// The value as an unbounded integer: whatever might wrap is an atom.
     Exact,
+    /// The same, with checks seen through.
+    Unchecked,
 }
 
 /// The form of an `i64` class.
@@ -65,13 +67,15 @@ impl Form {
 
     fn expand(graph: &Graph, node: &Node, reading: Reading, depth: u32) -> Option<Form> {
         let arg = |k: usize| form_within(graph, node.args[k], reading, depth);
-        if reading == Reading::Exact && !interval::unwrapped(graph, node)?.fits(Scalar::I64) {
+        if matches!(reading, Reading::Exact | Reading::Unchecked)
+            && !interval::unwrapped(graph, node)?.fits(Scalar::I64)
+        {
             return None;
         }
         match node.op {
             Op::Prim(prim) if graph.ty(node.args[0]) == Type::INDEX => Form::apply(prim, arg),
-            Op::Checked if reading == Reading::Value => Some(arg(0)),
-            Op::Require if reading == Reading::Value => Some(arg(1)),
+            Op::Checked if matches!(reading, Reading::Value | Reading::Unchecked) => Some(arg(0)),
+            Op::Require if matches!(reading, Reading::Value | Reading::Unchecked) => Some(arg(1)),
             _ => None,
         }
     }

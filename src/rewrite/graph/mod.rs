@@ -12,7 +12,7 @@ use egg::EGraph;
 
 use crate::ir::typing::{Known, Shape};
 use crate::ir::{Const, Extent, Id, Node, Op, Type};
-pub(crate) use facts::{Analysis, Free};
+pub(crate) use facts::{Analysis, Free, fails};
 pub(crate) use form::{Form, Reading, form};
 pub(crate) use interval::Interval;
 pub(crate) use prove::{Prover, residue};
@@ -126,18 +126,15 @@ fn unite(graph: &Graph, a: Free, b: Free) -> Option<Free> {
 
 /// Drops the members that no cover may use and no rule needs to see.
 ///
-/// `(- i i)` is in the class of `0`, but cannot be computed where there is no `i`. Likewise a member that can fail
-/// is no stand-in for a class that cannot. A constant, an input or an index needs no other spelling.
+/// `(- i i)` is in the class of `0`, but cannot be computed where there is no `i`. A constant, an input or an
+/// index needs no other spelling.
 pub(super) fn prune(graph: &mut Graph) {
     let is_atom = |node: &Node| matches!(node.op, Op::Const(_) | Op::Param(..) | Op::Iota | Op::Carried(_));
     let mut kept: Vec<(Id, Vec<Node>)> = Vec::new();
     for class in graph.classes().filter(|class| class.nodes.len() > 1) {
         let admitted = |node: &&Node| match is_atom(&class.data.best) {
             true => node.op == class.data.best.op,
-            false => {
-                graph.free_of(node).is_some_and(|free| graph.includes(class.data.free, free))
-                    && (class.data.fails || !facts::fails(graph, node))
-            }
+            false => graph.free_of(node).is_some_and(|free| graph.includes(class.data.free, free)),
         };
         let count: usize = class.nodes.iter().filter(admitted).count();
         if (1..class.nodes.len()).contains(&count) {

@@ -6,11 +6,11 @@ pub(crate) mod vocabulary;
 
 use clap::ValueEnum;
 
-use crate::ir::{Math, Routine};
+use crate::ir::{Math, Op, Routine};
 use crate::source::sexp::{self, Keyed, Sexp};
 use crate::source::{Location, Result, Source, one_of};
-use pattern::{Parser, Pattern, Side, Variables};
-use vocabulary::{Condition, Test};
+use pattern::{Head, Parser, Pattern, Side, Variable, Variables};
+use vocabulary::{Builder, Condition, Test};
 
 macro_rules! shipped {
     ($($name:literal),*) => {
@@ -19,16 +19,21 @@ macro_rules! shipped {
 }
 
 const SHIPPED: &[(&str, &str)] =
-    shipped!["phases", "constants", "identities", "indices", "loops", "unroll", "algebra", "blas"];
+    shipped!["phases", "constants", "identities", "indices", "loops", "withloops", "unroll", "algebra", "blas"];
 
 /// The phase whose rules apply as nodes are added, and replace what they match.
 pub(crate) const EAGER: &str = "eager";
+
+/// Like `EAGER`, but only for the program as it was written, so that they do not undo what costs have chosen.
+const INPUT: &str = "input";
 
 #[derive(Clone, Debug)]
 pub(crate) struct Rule {
     pub name: String,
     pub location: Location,
     pub shipped: bool,
+    /// The variable that `as` gives the whole left side.
+    pub root: Option<Variable>,
     pub left: Pattern,
     pub right: Pattern,
     pub conditions: Vec<Condition>,
@@ -57,7 +62,21 @@ pub(crate) struct RuleSet {
 
 impl Rule {
     pub fn is_eager(&self) -> bool {
-        self.phases.iter().any(|phase| phase == EAGER)
+        self.phases.iter().any(|phase| phase == EAGER || phase == INPUT)
+    }
+
+    pub fn is_for_input(&self) -> bool {
+        self.phases.iter().any(|phase| phase == INPUT)
+    }
+
+    /// Whether this is `(get (build ?i ?body) ?at)` to `(subst ?body ?i ?at)` under `once` alone.
+    pub fn folds_once(&self) -> bool {
+        let reads: bool = matches!(self.left, Pattern::Form(Head::Op(Op::Get), _));
+        reads
+            && matches!(
+                (&self.conditions[..], &self.right),
+                ([Condition::Test(Test::Once, _)], Pattern::Built(Builder::Subst, _))
+            )
     }
 
     /// An eager rule also runs in every later phase, where unions may give it new matches.
@@ -123,10 +142,11 @@ impl RuleSet {
         let math: Math = keyed.get(":math").map_or(Ok(Math::Exact), |mode| read_math(source, mode))?;
         let listed: &[Sexp] =
             keyed.get(":phase").map_or(&[], |value| value.list().unwrap_or(std::slice::from_ref(value)));
-        let phases: Vec<String> = listed
-            .iter()
-            .map(|phase| Ok(self.phases[self.phase(source, phase)?].name.clone()))
-            .collect::<Result<_>>()?;
+        let name_of = |phase: &Sexp| match phase.atom() {
+            Some(INPUT) => Ok(INPUT.to_owned()),
+            _ => self.phase(source, phase).map(|position| self.phases[position].name.clone()),
+        };
+        let phases: Vec<String> = listed.iter().map(name_of).collect::<Result<_>>()?;
         let written: &[Sexp] = match keyed.get(":when") {
             Some(value) if value.call().is_some() => std::slice::from_ref(value),
             Some(value) => value.list().ok_or_else(|| value.expected(source, "a list of conditions"))?,
@@ -134,9 +154,17 @@ impl RuleSet {
         };
         for (from, to) in [(left, right), (right, left)].into_iter().take(1 + usize::from(both_ways)) {
             let mut parser: Parser = Parser::new(source, &self.routines, Side::Left);
-            let left: Pattern = parser.pattern(from)?;
+            let (root, left): (Option<Variable>, Pattern) = match parser.pattern(from)? {
+                Pattern::As(variable, inner) => (Some(variable), *inner),
+                pattern => (None, pattern),
+            };
             if !matches!(left, Pattern::Form(..)) {
                 return Err(source.error(from.span, "a side that is matched must start with an operator"));
+            }
+            if root.is_some() && phases.iter().any(|phase| phase == EAGER || phase == INPUT) {
+                return Err(
+                    source.error(from.span, "an eager rule replaces what it matches, so it cannot name all of it")
+                );
             }
             parser.side = Side::Right;
             let invariant = |&(term, index)| {
@@ -152,6 +180,7 @@ impl RuleSet {
                 name,
                 location,
                 shipped,
+                root,
                 left,
                 right,
                 conditions,

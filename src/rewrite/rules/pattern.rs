@@ -3,7 +3,7 @@
 use super::vocabulary::Builder;
 use crate::ir::{Const, Op, Prim, Routine, Scalar, Type, typing};
 use crate::source::sexp::{Form, Sexp};
-use crate::source::{Result, Source, Span};
+use crate::source::{Result, Source};
 
 /// A variable, by its position in [`Variables`].
 pub(crate) type Variable = usize;
@@ -125,7 +125,6 @@ pub(crate) enum Kind {
 pub(crate) struct Declared {
     pub name: String,
     pub kind: Kind,
-    pub span: Span,
     /// The left side's loops around it, outermost first. An index counts its own.
     pub scope: Vec<Variable>,
     /// Whether it is an index that a loop of the rule itself binds.
@@ -159,8 +158,8 @@ impl<'a> Parser<'a> {
         Parser { source, routines, side, variables: Vec::new(), apart: Vec::new(), scope: Vec::new() }
     }
 
-    pub fn declare(&mut self, name: &str, kind: Kind, span: Span) -> Variable {
-        self.variables.push(Declared { name: name.to_owned(), kind, span, scope: self.scope.clone(), binds: false });
+    pub fn declare(&mut self, name: &str, kind: Kind) -> Variable {
+        self.variables.push(Declared { name: name.to_owned(), kind, scope: self.scope.clone(), binds: false });
         self.variables.len() - 1
     }
 
@@ -171,7 +170,7 @@ impl<'a> Parser<'a> {
     pub fn variable(&mut self, sexp: &Sexp, kind: Kind) -> Result<Variable> {
         let name: &str = sexp.expect_atom(self.source, "a variable")?;
         if self.side == Side::Production {
-            return Ok(self.declare(name, kind, sexp.span));
+            return Ok(self.declare(name, kind));
         }
         if !name.starts_with('?') && name != "_" {
             let message: String = format!("`{name}` is neither a number nor a variable");
@@ -179,7 +178,7 @@ impl<'a> Parser<'a> {
         }
         let Some(variable) = self.find(name) else {
             if self.side == Side::Left {
-                return Ok(self.declare(name, kind, sexp.span));
+                return Ok(self.declare(name, kind));
             }
             let known = self.variables.iter().map(|declared| &declared.name);
             return Err(self
@@ -296,7 +295,7 @@ impl<'a> Parser<'a> {
             if self.find(word).is_some() {
                 return Err(self.source.error(name.span, format!("`{word}` is taken: a new index needs a new name")));
             }
-            return Ok(Pattern::Index(self.new_index(word, name.span), range));
+            return Ok(Pattern::Index(self.new_index(word), range));
         }
         let index: Variable = self.variable(sexp, Kind::Term)?;
         if self.side != Side::Right {
@@ -307,8 +306,8 @@ impl<'a> Parser<'a> {
         Ok(Pattern::Variable(index))
     }
 
-    pub fn new_index(&mut self, name: &str, span: Span) -> Variable {
-        let index: Variable = self.declare(name, Kind::Term, span);
+    pub fn new_index(&mut self, name: &str) -> Variable {
+        let index: Variable = self.declare(name, Kind::Term);
         self.variables[index].binds = true;
         index
     }

@@ -6,7 +6,7 @@ use crate::source::Result;
 use crate::source::sexp::Sexp;
 
 /// Declares an enum whose variants have a name, and a spelling of their operands: `t` for a term, `v` for a variable,
-/// `n` for a variable that the condition itself binds, and a final `+` for more of the last.
+/// and a final `+` for more of the last.
 macro_rules! words {
     ($(#[$doc:meta])* $enum:ident { $($variant:ident $name:literal $operands:literal,)* }) => {
         $(#[$doc])*
@@ -52,6 +52,14 @@ words! {
         Fits "fits" "vv",
         Whole "whole" "v",
         Spans "spans" "vv",
+        Once "once" "v",
+        Selects "selects" "vv",
+        Repeated "repeated" "v",
+        Costly "costly" "v",
+        Strided "strided" "v",
+        Partial "partial" "v",
+        SameShape "same-shape" "vv",
+        Small "small" "vvt",
     }
 }
 
@@ -71,6 +79,12 @@ words! {
         Known "known" "vv",
         Unroll "unroll" "tt",
         Factored "factored" "t",
+        Reindex "reindex" "tvt",
+        Table "table" "t+",
+        Split "split" "tt",
+        Interleave "interleave" "tt",
+        Patch "patch" "tt",
+        Residue "residue" "tt",
     }
 }
 
@@ -100,10 +114,6 @@ fn parse_operands(
         match letters[k.min(letters.len() - 1)] {
             b't' if more && k + 1 == operands.len() => parsed.extend(parser.operands(&operands[k..], None)?),
             b't' => parsed.push(parser.pattern(operand)?),
-            b'n' if parser.find(operand.expect_atom(parser.source, "a variable")?).is_none() => {
-                let name: &str = operand.atom().unwrap_or_default();
-                parsed.push(Pattern::Variable(parser.declare(name, Kind::Term, operand.span)));
-            }
             _ => parsed.push(Pattern::Variable(parser.variable(operand, Kind::Term)?)),
         }
     }
@@ -133,14 +143,16 @@ impl Builder {
         match (self, &args[0]) {
             (Builder::Tabulate, _) => {
                 let body: Pattern = args.remove(0);
-                Ok(args.into_iter().rev().fold(body, |body, index| tabulate(parser, whole, body, index)))
+                Ok(args.into_iter().rev().fold(body, |body, index| tabulate(parser, body, index)))
             }
-            (Builder::Unroll, Pattern::Form(head, parts))
+            (Builder::Unroll | Builder::Split | Builder::Interleave | Builder::Patch, Pattern::Form(head, parts))
                 if head.binder().is_some_and(|at| matches!(parts[at], Pattern::Variable(_))) =>
             {
                 Ok(Pattern::Built(self, args))
             }
-            (Builder::Unroll, _) => needs("a loop of the left side"),
+            (Builder::Unroll | Builder::Split | Builder::Interleave | Builder::Patch, _) => {
+                needs("a loop of the left side")
+            }
             (Builder::Identity, Pattern::Form(head, _)) if matches!(head.op(), Some(Op::Reduce(_))) => {
                 Ok(Pattern::Built(self, args))
             }
@@ -150,14 +162,14 @@ impl Builder {
     }
 }
 
-/// `(build (index ?k 0 (count ?i) 1) (subst body ?i (+ (lo ?i) (* ?k (step ?i)))))`
-fn tabulate(parser: &mut Parser, whole: &Sexp, body: Pattern, index: Pattern) -> Pattern {
-    let position: Variable = parser.new_index("_", whole.span);
+/// `(build (index ?k 0 (count ?i) 1) (reindex body ?i (+ (lo ?i) (* ?k (step ?i)))))`
+fn tabulate(parser: &mut Parser, body: Pattern, index: Pattern) -> Pattern {
+    let position: Variable = parser.new_index("_");
     let number = |text: &str| Pattern::Literal(Literal::parse(text).expect("this is a number"));
     let of_index = |builder: Builder| Pattern::Built(builder, vec![index.clone()]);
     let apply = |prim: Prim, a: Pattern, b: Pattern| Pattern::Form(Head::Op(Op::Prim(prim)), vec![a, b]);
     let value: Pattern =
         apply(Prim::Add, of_index(Builder::Lo), apply(Prim::Mul, Pattern::Variable(position), of_index(Builder::Step)));
     let range: Pattern = Pattern::Index(position, Box::new([number("0"), of_index(Builder::Count), number("1")]));
-    Pattern::Form(Head::Op(Op::Build), vec![range, Pattern::Built(Builder::Subst, vec![body, index, value])])
+    Pattern::Form(Head::Op(Op::Build), vec![range, Pattern::Built(Builder::Reindex, vec![body, index, value])])
 }

@@ -64,6 +64,31 @@ impl Code {
         moved
     }
 
+    /// The same index arithmetic in the open block, if its operands are in sight.
+    pub fn revive(&mut self, var: Var) -> Option<Var> {
+        self.revive_within(var, &mut { FUEL })
+    }
+
+    fn revive_within(&mut self, var: Var, fuel: &mut u32) -> Option<Var> {
+        if self.in_sight(var) {
+            return Some(var);
+        }
+        *fuel = fuel.checked_sub(1)?;
+        let (prim, args) = self.arithmetic(var).filter(|(prim, _)| !matches!(prim, Prim::Div | Prim::Rem))?;
+        let args: SmallVec<[Var; 3]> = args.iter().map(|&arg| self.revive_within(arg, fuel)).collect::<Option<_>>()?;
+        Some(self.prim(prim, &args))
+    }
+
+    /// Whether a loop from `lo` to `hi` plainly has no second iteration.
+    pub fn runs_at_most_once(&self, lo: Var, hi: Var) -> bool {
+        let bounds = |var: Var, prim: Prim| {
+            let inner =
+                self.arithmetic(var).filter(|(other, _)| *other == prim).map(|(_, args)| args).unwrap_or_default();
+            inner.into_iter().chain([var])
+        };
+        bounds(lo, Prim::Max).any(|from| bounds(hi, Prim::Min).any(|to| self.distance(from, to) == Some(1)))
+    }
+
     /// Bounds on `var` over all iterations of the closed loops that it depends on, both included.
     pub fn hull(&mut self, var: Var) -> Option<(Var, Var)> {
         self.hull_within(var, &mut { FUEL })
@@ -98,12 +123,20 @@ impl Code {
 
     /// Whether `a < b`, for positions in an array. It is a constant where they differ by one.
     pub fn is_before(&mut self, a: Var, b: Var) -> Var {
+        match self.distance(a, b) {
+            Some(gap) => self.truth(gap > 0),
+            None => self.prim(Prim::Lt, &[a, b]),
+        }
+    }
+
+    /// `b - a` modulo 2^64, if that is a constant.
+    pub fn distance(&self, a: Var, b: Var) -> Option<i64> {
         let mut terms: Vec<(Var, i64)> = Vec::new();
         let gap: i64 = self.summands(b, 1, &mut terms, &mut 32).wrapping_add(self.summands(a, -1, &mut terms, &mut 32));
         let cancels = |var: Var| {
             terms.iter().filter(|term| term.0 == var).fold(0, |sum: i64, term| sum.wrapping_add(term.1)) == 0
         };
-        if terms.iter().all(|&(var, _)| cancels(var)) { self.truth(gap > 0) } else { self.prim(Prim::Lt, &[a, b]) }
+        terms.iter().all(|&(var, _)| cancels(var)).then_some(gap)
     }
 
     /// The address of element `flat`. What the innermost loop does not change goes into the base.

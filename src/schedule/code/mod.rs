@@ -14,14 +14,12 @@ use crate::ir::{Const, Prim, Scalar, convert};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Scope {
-    Arm,
+    /// Runs when this variable has this value, if that is worth knowing.
+    Arm(Option<(Var, bool)>),
     /// Its statements always run, and go into the block around it once something has been put before them.
     Inline,
     /// A loop's body. `runs_out` says that no test ends it early.
-    Loop {
-        index: Var,
-        runs_out: bool,
-    },
+    Loop { index: Var, runs_out: bool },
 }
 
 struct Open {
@@ -61,7 +59,7 @@ impl Code {
     pub fn new() -> Code {
         Code {
             variables: Vec::new(),
-            open: vec![Open { scope: Scope::Arm, serial: 0, stmts: Vec::new(), fence: 0 }],
+            open: vec![Open { scope: Scope::Arm(None), serial: 0, stmts: Vec::new(), fence: 0 }],
             serials: 0,
             known: FxHashMap::default(),
             ranges: FxHashMap::default(),
@@ -77,7 +75,7 @@ impl Code {
 
     pub fn enter(&mut self, scope: Scope) {
         self.serials += 1;
-        let fence: usize = if scope == Scope::Arm { self.open[self.depth()].fence } else { self.open.len() };
+        let fence: usize = if matches!(scope, Scope::Arm(_)) { self.open[self.depth()].fence } else { self.open.len() };
         self.open.push(Open { scope, serial: self.serials, stmts: Vec::new(), fence });
     }
 
@@ -135,6 +133,12 @@ impl Code {
         nest
     }
 
+    /// What is known of the branches around the open block, up to the nearest inline block.
+    pub fn arms(&self) -> SmallVec<[(Var, bool); 2]> {
+        let inside = self.open.iter().rev().take(16).take_while(|open| open.scope != Scope::Inline);
+        inside.filter_map(|open| if let Scope::Arm(taken) = open.scope { taken } else { None }).collect()
+    }
+
     fn variable(&mut self, ty: Scalar, expr: Option<Expr>, block: Option<(usize, u32)>) -> Var {
         self.variables.push(Variable { ty, expr, block });
         Var(self.variables.len() as u32 - 1)
@@ -167,6 +171,11 @@ impl Code {
     /// The depth of the open block that defines a variable.
     fn depth_of(&self, var: Var) -> Option<usize> {
         self.variables[var.0 as usize].block.filter(|&block| self.is_open(block)).map(|(depth, _)| depth)
+    }
+
+    /// Whether `other` is defined in the open block, and `var` there or further out.
+    pub fn is_as_early(&self, var: Var, other: Var) -> bool {
+        self.in_sight(var) && self.depth_of(other) == Some(self.depth())
     }
 
     pub fn in_sight(&self, var: Var) -> bool {

@@ -33,6 +33,8 @@ pub(super) struct Access {
     pub flat: Var,
     /// The indices of the loops around it. A library's accesses have none, since their order is not known.
     pub nest: Option<SmallVec<[Var; 4]>>,
+    /// Some of the tests on the way to it, with their outcomes.
+    pub arms: SmallVec<[(Var, bool); 2]>,
 }
 
 impl View {
@@ -98,7 +100,14 @@ impl Shared<'_> {
     pub fn access(&mut self, view: &View, writes: bool, in_order: bool) -> (Var, Var) {
         let flat: Var = view.flat(&mut self.code);
         let nest = in_order.then(|| self.code.nest());
-        self.accesses.push(Access { buffer: view.buffer, writes, path: view.path.clone(), flat, nest });
+        self.accesses.push(Access {
+            buffer: view.buffer,
+            writes,
+            path: view.path.clone(),
+            flat,
+            nest,
+            arms: self.code.arms(),
+        });
         let buffer = &self.buffers[view.buffer];
         (buffer.snapshot.unwrap_or(buffer.pointer), flat)
     }
@@ -136,9 +145,23 @@ impl Shared<'_> {
         let (count, pointer) = (self.count(&extents, site), self.code.fresh(POINTER));
         self.code.push(Stmt::Alloc { pointer, elem, count, site });
         self.barriers += 1;
+        self.sizes.insert(pointer, (elem, count));
         let buffer: BufferId = self.buffer(pointer, elem);
         self.buffers[buffer].is_allocated = true;
         View::whole(buffer, extents)
+    }
+
+    /// Notes the size of a buffer that a loop carries or gives, now that its shape is stated.
+    pub fn note_size(&mut self, array: &View) {
+        let buffer = &self.buffers[array.buffer];
+        if buffer.is_carried {
+            let count: Var = array.extents[1..]
+                .iter()
+                .fold(array.extents[0], |count, &extent| self.code.prim(Prim::Mul, &[count, extent]));
+            if self.code.is_as_early(count, buffer.pointer) {
+                self.sizes.entry(buffer.pointer).or_insert((buffer.elem, count));
+            }
+        }
     }
 
     /// A new buffer with the elements of `source`.

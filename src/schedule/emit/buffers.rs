@@ -18,13 +18,15 @@ pub(super) struct Buffer {
     pub elem: Scalar,
     /// Whether it is known to come from an `Alloc`, and so is no argument.
     pub is_allocated: bool,
+    /// Whether a loop carries or gives it. Its pointer is then never null.
+    pub is_carried: bool,
     /// Where to read its old elements while it is being overwritten.
     pub snapshot: Option<Var>,
 }
 
 impl Shared<'_> {
     pub fn buffer(&mut self, pointer: Var, elem: Scalar) -> BufferId {
-        self.buffers.push(Buffer { pointer, elem, is_allocated: false, snapshot: None });
+        self.buffers.push(Buffer { pointer, elem, is_allocated: false, is_carried: false, snapshot: None });
         self.buffers.len() - 1
     }
 
@@ -46,7 +48,7 @@ impl Shared<'_> {
         if let Some(known) = self.code.constant(cond) {
             return if known.is_true() { action(self) } else { otherwise };
         }
-        self.code.enter(Scope::Arm);
+        self.code.enter(Scope::Arm(None));
         let yields: Vec<Var> = action(self);
         let then: Block = self.code.close(yields);
         self.code.branch(cond, then, Block { stmts: Vec::new(), yields: otherwise }, false)

@@ -6,7 +6,7 @@ use super::arrays::View;
 use super::buffers::BufferId;
 use super::{Emitter, Value};
 use crate::cover::{Action, Step};
-use crate::ir::{Op, Prim, Scalar};
+use crate::ir::{Op, Prim, Scalar, Type};
 use crate::schedule::code::{Range, Scope};
 use crate::schedule::loops::{Address, Block, Carried, Loop, POINTER, Stmt, Var};
 use crate::schedule::place::{Condition, Kind, loop_test};
@@ -24,8 +24,14 @@ impl Emitter<'_, '_> {
         let range: Range =
             Range { lo: self.scalar(step.operands[0]), hi: self.scalar(step.operands[1]), step: about.step };
         let index: Var = self.shared.code.enter_loop(range, loop_test(self.cover, step).is_none());
-        about.index.into_iter().for_each(|step| self.set(step, Value::Scalar(index)));
+        self.set_index(step, index);
         (index, range)
+    }
+
+    fn set_index(&mut self, step: &Step, value: Var) {
+        if let Some(index) = step.opens.and_then(|opened| self.cover.loops[opened].index) {
+            self.set(index, Value::Scalar(value));
+        }
     }
 
     fn trips(&self, step: &Step) -> f64 {
@@ -35,10 +41,26 @@ impl Emitter<'_, '_> {
     /// A `build` or an `each` that writes to `target`.
     pub(super) fn repeat(&mut self, at: usize, target: &View) {
         let (step, [body, _], start) = (&self.cover.steps[at], self.parts(at), self.shared.mark());
-        let (index, range) = self.enter_loop(step);
         let builds: bool = step.action == Action::Op(Op::Build);
-        let part: View = if builds { target.select(self.code(), index) } else { target.clone() };
-        self.region(body, Vec::new(), |emitter| emitter.act(step.operands[2], &part));
+        let iteration = |emitter: &mut Self, index: Var| {
+            let part: View = if builds { target.select(emitter.code(), index) } else { target.clone() };
+            emitter.region(body, Vec::new(), |emitter| emitter.act(step.operands[2], &part));
+        };
+        let (lo, hi) = (self.scalar(step.operands[0]), self.scalar(step.operands[1]));
+        if self.code().runs_at_most_once(lo, hi) {
+            self.set_index(step, lo);
+            if self.code().int(lo).zip(self.code().int(hi)).is_some_and(|(lo, hi)| lo < hi) {
+                return iteration(self, lo);
+            }
+            let runs: Var = self.code().prim(Prim::Lt, &[lo, hi]);
+            self.code().enter(Scope::Arm(None));
+            iteration(self, lo);
+            let once: Block = self.code().close(Vec::new());
+            self.code().branch(runs, once, Block::default(), false);
+            return;
+        }
+        let (index, range) = self.enter_loop(step);
+        iteration(self, index);
         let repeated: Loop = Loop::plain(index, range, self.code().close(Vec::new()));
         self.shared.finish_loop(repeated, start, builds && target.own.is_empty(), self.trips(step));
     }
@@ -89,6 +111,7 @@ impl Emitter<'_, '_> {
         let mut vars: Vec<Var> = Vec::new();
         let state: Value = self.shared.fresh(step.ty, &mut vars);
         let carried: Vec<BufferId> = state.buffers();
+        carried.iter().for_each(|&buffer| self.shared.buffers[buffer].is_carried = true);
         step.opens
             .and_then(|opened| self.cover.loops[opened].carried)
             .into_iter()
@@ -114,6 +137,7 @@ impl Emitter<'_, '_> {
         let body: Block = self.code().close(yields);
         let mut results: Vec<Var> = Vec::new();
         let result: Value = self.shared.fresh(step.ty, &mut results);
+        result.buffers().into_iter().for_each(|buffer| self.shared.buffers[buffer].is_carried = true);
         let ends = self.shared.flatten(&init).into_iter().zip(results);
         let carried =
             vars.into_iter().zip(ends).map(|(var, (init, result))| Carried { var, init, result, reduction: None });
@@ -127,7 +151,7 @@ impl Emitter<'_, '_> {
 
     /// An arm that yields the value of `step`, and takes over `owned`.
     fn arm(&mut self, region: usize, owned: Vec<BufferId>, step: usize) -> Block {
-        self.code().enter(Scope::Arm);
+        self.code().enter(Scope::Arm(None));
         let value: Value = self.region(region, owned, |emitter| emitter.take_step(step));
         let yields: Vec<Var> = self.shared.flatten(&value);
         self.code().close(yields)
@@ -149,10 +173,13 @@ impl Emitter<'_, '_> {
             return self.force(at, needed, inside);
         }
         let dying: Vec<BufferId> = self.hand_over();
-        let then: Block = self.arm(inside, dying.clone(), at);
-        self.code().enter(Scope::Arm);
+        let mut then: Block = self.arm(inside, dying.clone(), at);
+        // A position is the same whether or not its check is made, and as plain arithmetic it can be taken apart.
+        let position: Option<Var> = (step.ty == Type::INDEX).then(|| self.code().revive(then.yields[0])).flatten();
+        position.into_iter().for_each(|position| then.yields = vec![position]);
+        self.code().enter(Scope::Arm(None));
         dying.into_iter().for_each(|buffer| self.shared.free(buffer));
-        let zeros: Vec<Var> = self.shared.zeros(step.ty);
+        let zeros: Vec<Var> = position.map_or_else(|| self.shared.zeros(step.ty), |position| vec![position]);
         let otherwise: Block = self.code().close(zeros);
         let results: Vec<Var> = self.code().branch(needed, then, otherwise, false);
         let value: Value = self.shared.gather(step.ty, &mut results.into_iter());
@@ -214,7 +241,7 @@ impl Emitter<'_, '_> {
         let (is_full, _) = self.read_cell(at);
         let is_empty: Var = self.code().prim(Prim::Not, &[is_full]);
         let is_due: Var = self.code().all(&[needed, is_empty]);
-        self.code().enter(Scope::Arm);
+        self.code().enter(Scope::Arm(None));
         let value: Value = self.region(inside, Vec::new(), |emitter| emitter.take_step(at));
         let mut vars: Vec<Var> = vec![self.code().truth(true)];
         vars.extend(self.shared.flatten(&value));

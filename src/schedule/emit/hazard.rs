@@ -68,6 +68,9 @@ impl Shared<'_> {
         let mut safe: Vec<Var> = Vec::new();
         for (read_at, read) in of(old, false) {
             for (write_at, write) in of(new, true) {
+                if read.arms.iter().any(|&(test, taken)| code.in_sight(test) && write.arms.contains(&(test, !taken))) {
+                    continue;
+                }
                 let in_order: Var =
                     if read_at < write_at { reads_first(code, read, write, around) } else { code.truth(false) };
                 let apart: Var = if code.int(in_order) == Some(1) { in_order } else { never_meet(code, read, write) };

@@ -13,6 +13,7 @@ use rustc_hash::FxHashMap;
 use super::code::Code;
 use super::loops::{Procedure, Var};
 use super::place::{self, Placement};
+use super::reuse::{Sizes, reuse};
 use super::{Setting, Unit};
 use crate::cover::Cover;
 use crate::ir::{Function, Type};
@@ -36,6 +37,7 @@ struct Shared<'a> {
     accesses: Vec<Access>,
     /// The pointers of the arguments that outputs overwrite.
     lent: Vec<Var>,
+    sizes: Sizes,
     /// How many statements so far rule out vector lanes around them.
     barriers: usize,
     /// Each loop so far that became a vector loop, and whether its accesses are contiguous.
@@ -78,6 +80,7 @@ pub(super) fn procedure<'a>(
         buffers: Vec::new(),
         accesses: Vec::new(),
         lent: Vec::new(),
+        sizes: Sizes::default(),
         barriers: 0,
         vector_loops: Vec::new(),
     };
@@ -94,7 +97,9 @@ pub(super) fn procedure<'a>(
     let outputs: Vec<Value> =
         emitter.region(0, lent, |emitter| unit.cover.roots.iter().map(|&root| emitter.take_step(root)).collect());
     let yields: Vec<Var> = shared.deliver(outputs, &targets);
-    shared.code.finish(function.name.clone(), vars, yields)
+    let mut procedure: Procedure = shared.code.finish(function.name.clone(), vars, yields);
+    reuse(&mut procedure, shared.sizes);
+    procedure
 }
 
 impl<'s, 'a> Emitter<'s, 'a> {
@@ -129,7 +134,11 @@ impl<'s, 'a> Emitter<'s, 'a> {
         self.frames.push(Frame { region, anchor: place::END, position: 0, owned });
         placed.cells.iter().for_each(|&step| self.open_cell(step));
         self.release();
+        let mut requirements = placed.requirements.iter().peekable();
         for (position, placed) in placed.steps.iter().enumerate() {
+            while let Some(&(_, step)) = requirements.next_if(|(ready, _)| *ready <= position) {
+                self.require(&self.cover.steps[step]);
+            }
             (self.frame().anchor, self.frame().position) = (placed.step, position + 1);
             let value: Value = match placed.inside {
                 Some(inside) => self.guarded(placed.step, placed.guard, inside),

@@ -38,7 +38,7 @@ impl Emitter<'_, '_> {
         let Some((usable, args)) = self.shared.prepare(routine, instance, &operands) else {
             return self.fall_back(instance, inputs, target);
         };
-        self.code().enter(Scope::Arm);
+        self.code().enter(Scope::Arm(Some((usable, true))));
         let result: Option<Var> = self.shared.call(routine, instance, &operands, args);
         let call: Block = self.code().close(result.into_iter().collect());
         let otherwise: Block = match self.code().int(usable) {
@@ -46,7 +46,7 @@ impl Emitter<'_, '_> {
                 Block { stmts: Vec::new(), yields: result.iter().map(|_| self.shared.zeros(step.ty)[0]).collect() }
             }
             None => {
-                self.code().enter(Scope::Arm);
+                self.code().enter(Scope::Arm(Some((usable, false))));
                 let result: Option<Var> = self.fall_back(instance, inputs, target);
                 self.code().close(result.into_iter().collect())
             }

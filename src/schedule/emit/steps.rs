@@ -74,7 +74,12 @@ impl Emitter<'_, '_> {
             Op::Extent(axis) => Value::Scalar(self.view(operands[0]).shape(self.code())[axis as usize]),
             Op::Shaped => {
                 let (array, extents) = (self.view(operands[0]), self.extents(&operands[1..]));
-                Value::Array(if array.is_whole() { View { extents, ..array } } else { array })
+                if !array.is_whole() {
+                    return Value::Array(array);
+                }
+                let array: View = View { extents, ..array };
+                self.shared.note_size(&array);
+                Value::Array(array)
             }
             Op::Checked => {
                 let [position, lo, hi, stride] = [0, 1, 2, 3].map(|k| self.scalar(operands[k]));
@@ -122,7 +127,7 @@ impl Emitter<'_, '_> {
         self.code().compute(prim, args)
     }
 
-    fn require(&mut self, step: &Step) {
+    pub(super) fn require(&mut self, step: &Step) {
         let (holds, shown) = (self.scalar(step.operands[0]), self.scalars(&step.operands[2..]));
         self.code().check(holds, Fault::Require, step.site, shown.into_vec());
     }
@@ -194,7 +199,7 @@ impl Emitter<'_, '_> {
             Action::Op(Op::If) => {
                 let (cond, regions) = (self.scalar(operands[0]), self.parts(at));
                 let [then, otherwise]: [Block; 2] = [0, 1].map(|arm| {
-                    self.code().enter(Scope::Arm);
+                    self.code().enter(Scope::Arm(Some((cond, arm == 0))));
                     self.region(regions[arm], Vec::new(), |emitter| emitter.act(operands[1 + arm], target));
                     self.code().close(Vec::new())
                 });

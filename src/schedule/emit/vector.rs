@@ -33,11 +33,7 @@ impl Shared<'_> {
     /// Adds a closed loop that carries at most an accumulator. `apart` says that its iterations store to different
     /// places, and `trips` is an estimate.
     pub fn finish_loop(&mut self, mut repeated: Loop, start: Mark, apart: bool, trips: f64) {
-        let known = self
-            .code
-            .int(repeated.hi)
-            .zip(self.code.int(repeated.lo))
-            .map(|(hi, lo)| (hi as f64 - lo as f64) / repeated.step as f64);
+        let known = self.code.distance(repeated.lo, repeated.hi).map(|distance| distance as f64 / repeated.step as f64);
         let is_free: bool =
             repeated.carried.iter().all(|carried| carried.reduction.is_some()) && self.barriers == start.barriers;
         if is_free && self.setting.vectors && known.unwrap_or(trips.max(LEAST_TRIPS)) >= LEAST_TRIPS {

@@ -52,6 +52,9 @@ pub(super) struct Region {
     pub steps: Vec<Placed>,
     /// The steps that are computed at most once during each run of this region, where they are first needed.
     pub cells: Vec<usize>,
+    /// Each `require` among the steps, in order, with the position after which its test can be made. Making it
+    /// there reports a wrong shape before the index that it puts out of range.
+    pub requirements: Vec<(usize, usize)>,
     /// Which anchor uses which value. A value from outside is listed only if it holds an array.
     uses: Vec<(usize, usize)>,
     /// The position, from 1, of the last step that uses each array.
@@ -243,6 +246,7 @@ impl Region {
             anchor,
             steps: Vec::new(),
             cells: Vec::new(),
+            requirements: Vec::new(),
             uses: Vec::new(),
             last_use: FxHashMap::default(),
         }
@@ -287,6 +291,15 @@ impl Region {
             let last: &mut usize = self.last_use.entry(value).or_default();
             *last = positions.get(&anchor).copied().unwrap_or(END).max(*last);
         }
+        for placed in ordered
+            .iter()
+            .filter(|placed| placed.inside.is_none() && cover.steps[placed.step].action == Action::Op(Op::Require))
+        {
+            let operands: &[usize] = &cover.steps[placed.step].operands;
+            let ready = operands[..1].iter().chain(&operands[2..]).filter_map(|operand| positions.get(operand)).max();
+            self.requirements.push((ready.copied().unwrap_or(0), placed.step));
+        }
+        self.requirements.sort_unstable();
         self.steps = ordered;
     }
 }

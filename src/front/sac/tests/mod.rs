@@ -17,10 +17,10 @@ fn read(text: &str, arguments: &str) -> Result<(Program, Vec<Tensor>)> {
     let pairs = arguments.split_whitespace().map(|pair| pair.split_once('=').unwrap());
     let given: Vec<_> = pairs.map(|(name, value)| (name, arguments::read(name, value).unwrap())).collect();
     let argument = |(name, given): &(&str, arguments::Given)| {
-        let dims = vec![ir::Dim::Any; given.rank()];
+        let dims = vec![ir::Dim::Any; given.shape().len()];
         let value = given.convert(&ir::Param { name: String::new(), elem: ir::Scalar::F64, dims }).ok();
         let shape = value.as_ref().map(|value| value.shape().to_vec());
-        Argument { name: name.to_string(), elem: None, rank: given.rank(), shape, value }
+        Argument { name: name.to_string(), elem: None, rank: given.shape().len(), shape, value }
     };
     let request = Request { arguments: given.iter().map(argument).collect(), ..Request::default() };
     let source = Source::new("t.sac", text);
