@@ -148,7 +148,7 @@ impl Compiler {
                 precondition: precondition.as_ref(),
                 meanings: &meanings,
             };
-            let loops: LoopProgram = schedule(&chosen, setup.options.math, setup.isa != Isa::Scalar, &offers)?;
+            let loops: LoopProgram = schedule(&chosen, setup.options.math, setup.isa.vector_bytes(), &offers)?;
             optimizer.report.spend("schedule", start);
             let optimized: ir::Program = ir::Program { functions, sites: program.core.sites.clone() };
             Ok(Kernel::new(self.clone(), program.clone(), optimized, covers, loops, optimizer.report))

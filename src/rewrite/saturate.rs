@@ -96,7 +96,8 @@ impl<'w, 'r> Saturation<'w, 'r> {
             let mut matches: Vec<Found> = Vec::new();
             let admitted = |op: Op| matches!(rule.left, Pattern::Form(head, _) if matching::admits(head, op));
             let mut candidates = by_op.iter().filter(|(op, _)| admitted(**op)).flat_map(|(_, nodes)| nodes).peekable();
-            if candidates.peek().is_some() {
+            // Until the first union, the eager rules have seen every node as it now is.
+            if candidates.peek().is_some() && (self.writer.has_unions || !rule.is_eager()) {
                 let (start, mut tried) = (Instant::now(), 0usize);
                 let flow: Flow = candidates.try_for_each(|&(class, at)| {
                     matching::search(graph, &rule.left, rule.variables.len(), &graph[class].nodes[at], &mut |found| {
@@ -170,7 +171,9 @@ impl<'w, 'r> Saturation<'w, 'r> {
             (None, Some(_)) => drop(self.made_constant.insert(class, position)),
             _ => {}
         }
-        Ok(graph.union(class, result))
+        let is_new: bool = graph.union(class, result);
+        self.writer.has_unions |= is_new;
+        Ok(is_new)
     }
 }
 

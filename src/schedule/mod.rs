@@ -25,7 +25,7 @@ pub(crate) struct Meaning {
 /// What holds for a whole program.
 struct Setting<'a> {
     math: Math,
-    vectors: bool,
+    vector_bytes: usize,
     offers: &'a dyn Fn(&str) -> bool,
     meanings: Vec<(&'static Instance, Unit<'a>)>,
     tables: Vec<Arc<Tensor>>,
@@ -51,7 +51,7 @@ struct Unit<'a> {
 pub(crate) fn schedule<'a>(
     chosen: &Chosen<'a>,
     math: Math,
-    vectors: bool,
+    vector_bytes: usize,
     offers: &dyn Fn(&str) -> bool,
 ) -> Result<LoopProgram> {
     let mut tables: Vec<Arc<Tensor>> = Vec::new();
@@ -70,7 +70,7 @@ pub(crate) fn schedule<'a>(
     let mut precondition: Option<Unit> = precondition.map(|(function, cover)| unit(function, cover)).transpose()?;
     let meanings =
         chosen.meanings.iter().map(|meaning| Ok((meaning.instance, unit(&meaning.instance.meaning, &meaning.cover)?)));
-    let setting: Setting = Setting { math, vectors, offers, meanings: meanings.collect::<Result<_>>()?, tables };
+    let setting: Setting = Setting { math, vector_bytes, offers, meanings: meanings.collect::<Result<_>>()?, tables };
     let emit = |(function, unit): (&Function, &Unit)| {
         let mut procedure: Procedure = emit::procedure(function, precondition.take().as_ref(), unit, &setting);
         clean::clean(&mut procedure);

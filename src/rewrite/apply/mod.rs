@@ -52,6 +52,7 @@ pub(super) struct Writer<'r> {
     pub node_limit: usize,
     pub deadline: Option<Instant>,
     pub stopped: Option<Stop>,
+    pub has_unions: bool,
 }
 
 impl<'r> Writer<'r> {
@@ -69,6 +70,7 @@ impl<'r> Writer<'r> {
             node_limit: usize::MAX,
             deadline: None,
             stopped: None,
+            has_unions: false,
         }
     }
 

@@ -36,7 +36,7 @@ impl Shared<'_> {
         let known = self.code.distance(repeated.lo, repeated.hi).map(|distance| distance as f64 / repeated.step as f64);
         let is_free: bool =
             repeated.carried.iter().all(|carried| carried.reduction.is_some()) && self.barriers == start.barriers;
-        if is_free && self.setting.vectors && known.unwrap_or(trips.max(LEAST_TRIPS)) >= LEAST_TRIPS {
+        if is_free && self.setting.vector_bytes > 0 && known.unwrap_or(trips.max(LEAST_TRIPS)) >= LEAST_TRIPS {
             let accesses: Vec<Access> = self.accesses[start.accesses..].to_vec();
             if let Some((vector, is_contiguous)) = self.plan(&repeated, &accesses, start, apart, trips) {
                 scalarize(&mut repeated.body);
@@ -84,6 +84,8 @@ impl Shared<'_> {
         }
         let unroll: u8 = match survey.operations + accesses.len() {
             _ if survey.serial + gathered > 0 => 1,
+            // Many operations on one value are mostly a chain, whose latency more copies hide. That takes 32 registers.
+            8..=14 if self.setting.vector_bytes >= 64 && accesses.len() <= 2 && survey.loops == 0 => 8,
             0..=24 => 4,
             25..=64 => 2,
             _ => 1,
