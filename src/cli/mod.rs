@@ -16,7 +16,7 @@ use crate::source::{Error, ErrorKind, Result};
 
 /// Optimizes array and loop kernels by rules you can read and costs you can change.
 #[derive(Parser)]
-#[command(name = "saturate", version, after_help = EXAMPLES)]
+#[command(name = "saturate", version, args_override_self = true, after_help = EXAMPLES)]
 enum Command {
     /// Optimize, compile and run a program, and print its results
     Run(run::Run),

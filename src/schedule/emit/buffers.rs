@@ -30,6 +30,19 @@ impl Shared<'_> {
         self.buffers.len() - 1
     }
 
+    /// Where a loop starts with a buffer of the size that each iteration yields, all that it carries has that size.
+    pub fn carry_sizes(&mut self, sources: [&Value; 2], carried: [&Value; 2]) {
+        let pointers = |value: &Value| -> Vec<Var> {
+            value.buffers().iter().map(|&buffer| self.buffers[buffer].pointer).collect()
+        };
+        let ([first, next], carried) = (sources.map(pointers), carried.map(pointers));
+        for (k, (first, next)) in first.iter().zip(&next).enumerate() {
+            if let Some(&size) = self.sizes.get(first).filter(|&size| self.sizes.get(next) == Some(size)) {
+                self.sizes.extend(carried.iter().map(|pointers| (pointers[k], size)));
+            }
+        }
+    }
+
     /// Frees a buffer, unless it turns out to be an argument that an output overwrites.
     pub fn free(&mut self, buffer: BufferId) {
         let &Buffer { pointer, is_allocated, .. } = &self.buffers[buffer];

@@ -138,6 +138,7 @@ impl Emitter<'_, '_> {
         let mut results: Vec<Var> = Vec::new();
         let result: Value = self.shared.fresh(step.ty, &mut results);
         result.buffers().into_iter().for_each(|buffer| self.shared.buffers[buffer].is_carried = true);
+        self.shared.carry_sizes([&init, &next], [&state, &result]);
         let ends = self.shared.flatten(&init).into_iter().zip(results);
         let carried =
             vars.into_iter().zip(ends).map(|(var, (init, result))| Carried { var, init, result, reduction: None });
