@@ -71,6 +71,15 @@ fn what_can_fail_runs_once_and_only_where_it_is_needed() {
 }
 
 #[test]
+fn a_read_that_loses_its_index_stays_out_of_an_empty_part() {
+    let folder = Folder::new();
+    folder.file("p.sac", "double[n] f(double[n] a) { return { [i] -> a[min(i, 16)] + 1.0 | [i] < [n] }; }");
+    // The counting interpreter refuses any read outside an array.
+    let report = folder.json("run p.sac --generic --assume n=1000 --count --arg a=[1,2,3]");
+    assert_eq!((&report["results"]["result"], &report["counts"]["loads"]), (&json!([2.0, 3.0, 4.0]), &json!(3)));
+}
+
+#[test]
 fn costs_choose_between_the_library_and_loops() {
     let folder = Folder::new();
     folder.file("p.dag", PRODUCT);

@@ -12,7 +12,7 @@ use super::rules::Rule;
 use super::rules::pattern::Pattern;
 use super::{Stop, conditions};
 use crate::ir::typing::Known;
-use crate::ir::{Const, Id, Op};
+use crate::ir::{Const, Id, Op, Type};
 
 /// How many new matches a rule may have in the first iteration, beyond one for each node. It doubles with every
 /// iteration in which the rule uses it up, so that a rule that explodes leaves room for the others.
@@ -159,7 +159,10 @@ impl<'w, 'r> Saturation<'w, 'r> {
         let graph: &mut Graph = &mut self.writer.graph;
         // A loop must keep its index, even if it takes only one value.
         let loses_index = |index: Id, other: Id| graph.range(index).is_some() && !graph.mentions(other, index);
-        if loses_index(class, result) || loses_index(result, class) {
+        // A position may be in range only where its loop runs. It loses its index as it is next copied, with a check.
+        let is_position: bool = graph.ty(class) == Type::INDEX && graph[class].data.index_like;
+        let frees_read: bool = is_position && graph.free(result).levels != graph.free(class).levels;
+        if loses_index(class, result) || loses_index(result, class) || frees_read {
             return Ok(false);
         }
         match (graph.constant(class), graph.constant(result)) {

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use super::Writer;
 use super::once::{Read, sole_reads};
 use crate::ir::typing::Known;
-use crate::ir::{Args, Dag, Id, Node, Op};
+use crate::ir::{Args, Dag, Extent, Id, Node, Op};
 use crate::rewrite::graph::Query;
 
 /// An index, and what takes its place.
@@ -55,6 +55,17 @@ impl Writer<'_> {
         }
         let mut copier: Copier = Copier { folded, ..Copier::new(self, Some(dag)) };
         roots.into_iter().map(|root| copier.copy(root, None)).collect()
+    }
+
+    /// `position`, failing unless it is one of `array`.
+    fn checked(&mut self, array: Id, position: Id) -> Option<Id> {
+        let extent: Id = match self.graph.shape(array).map(|shape| shape[0]) {
+            Some(Extent::Fixed(extent)) => self.number(extent)?,
+            Some(Extent::Term(term)) => term,
+            None => self.form(Op::Extent(0), &[array])?,
+        };
+        let args: [Id; 4] = [position, self.number(0)?, extent, self.number(1)?];
+        self.form(Op::Checked, &args)
     }
 
     /// `term` with some classes that depend on `index` replaced by others.
@@ -182,9 +193,28 @@ impl<'w, 'r, 'd> Copier<'w, 'r, 'd> {
         }
         let operands = node.args.iter().enumerate().map(|(k, &arg)| (arg, if k < binder { scope } else { inside }));
         match self.all(operands, pending) {
-            Some(args) => self.writer.add(node.with(args)).map(Some),
+            Some(mut args) => {
+                if node.op == Op::Get && self.forgets_range(node.args[1], scope, args[1]) {
+                    args[1] = self.writer.checked(args[0], args[1])?;
+                }
+                self.writer.add(node.with(args)).map(Some)
+            }
             None => Some(None),
         }
+    }
+
+    /// Whether the copy of a position has lost an index or a check. The position may have been in range only because
+    /// that index's loop runs, and without the index its read can leave the loop.
+    fn forgets_range(&self, position: Id, scope: Scope, copy: Id) -> bool {
+        let graph = &self.writer.graph;
+        let free: SmallVec<[Id; 4]> = match self.dag {
+            Some(dag) => dag.free(position).into(),
+            None => graph.indices(graph.free(position)).collect(),
+        };
+        let is_lost = |image: Id| !graph.includes(graph.free(copy), graph.free(image)) || graph[image].data.fails;
+        let mut images =
+            free.into_iter().map(|index| self.replacement(index, scope).map_or(index, |replacement| replacement.by));
+        graph.best(copy).op != Op::Checked && images.any(is_lost)
     }
 
     /// Copies an array's body at the positions of its one read.
