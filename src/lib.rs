@@ -24,6 +24,7 @@
 //! | `extract` | a graph of choices | one cover |
 //! | `schedule` | a cover | a loop program |
 //! | `x86` | a loop program | machine code |
+//! | `export` | machine code | an object file and its header |
 //!
 //! `pipeline` runs them in that order.
 
@@ -31,6 +32,7 @@
 
 mod cli;
 mod cover;
+mod export;
 mod extract;
 mod front;
 mod ir;

@@ -13,7 +13,7 @@ use crate::{Blas, Extractor, Isa, Math};
 #[derive(clap::Args)]
 pub(super) struct Input {
     /// The program: a .dag, .sac, .fpcore or .core file
-    file: PathBuf,
+    pub file: PathBuf,
     /// A function's name, an FPCore's :name, or a position from 1 [default: main, else the last]
     #[arg(long, value_name = "X")]
     entry: Option<String>,

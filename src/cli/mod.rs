@@ -1,5 +1,6 @@
 //! The command line. Results go to standard output, and everything else to standard error.
 
+mod build;
 mod corpus;
 mod extract;
 mod flags;
@@ -22,6 +23,8 @@ enum Command {
     Run(run::Run),
     /// Optimize a program and print it
     Opt(opt::Opt),
+    /// Optimize a program and write it as an object or a shared library, with a C header
+    Build(build::Build),
     /// Optimize, check and time every program in some files and folders
     Corpus(corpus::Corpus),
     /// Extract from e-graphs in the JSON format of egraph-serialize
@@ -32,6 +35,7 @@ const EXAMPLES: &str = "\
 Examples:
   saturate run product.dag --arg N=64 --count
   saturate opt product.dag --fix N=2 --emit dag
+  saturate build product.dag -o product.o
   saturate corpus corpus/
   saturate extract graph.json --extractor ilp
 
@@ -46,6 +50,7 @@ pub fn main() -> ExitCode {
     let outcome: Result<Passed> = with_large_stack(|| match command {
         Command::Run(run) => run.execute(),
         Command::Opt(opt) => opt.execute(),
+        Command::Build(build) => build.execute(),
         Command::Corpus(corpus) => corpus.execute(),
         Command::Extract(extract) => extract.execute(),
     });

@@ -2,6 +2,7 @@
 //!
 //! `docs/core.md` defines it for users, and [`interpret`] defines it exactly.
 
+pub(crate) mod boundary;
 mod dag;
 pub(crate) mod guard;
 pub(crate) mod interpret;

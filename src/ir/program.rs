@@ -188,6 +188,15 @@ impl Sites {
         self.get(site).map_or("", |(_, text)| text)
     }
 
+    /// The position and the cause of a fault on one line, before the values that it shows are known.
+    pub fn summary(&self, fault: Fault, site: Site) -> String {
+        let line: String = self.error(fault, site, &[]).brief();
+        match line.rsplit_once(" {} is out of range").filter(|_| fault == Fault::Range) {
+            Some((start, _)) => format!("{start} out of range"),
+            None => line.replace("{}", "_"),
+        }
+    }
+
     /// The error that users see for a fault.
     pub fn error(&self, fault: Fault, site: Site, shown: &[Const]) -> Error {
         let text = |default: &'static str| Some(self.text(site)).filter(|text| !text.is_empty()).unwrap_or(default);

@@ -5,7 +5,9 @@ use std::time::{Duration, Instant};
 
 use super::{Compiler, Engine, Program, bind, routines_in, with_large_stack};
 use crate::cover::Cover;
+use crate::export::{self, Object};
 use crate::front;
+use crate::ir::boundary::Export;
 use crate::ir::{self, Op, Tensor};
 use crate::report::{self, Report};
 use crate::rewrite::rules::Rule;
@@ -110,6 +112,11 @@ impl Kernel {
             Emit::Asm => Ok(self.code()?.listing()),
             Emit::Egraph => self.compiler.egraph(&self.source),
         })
+    }
+
+    /// The program as the C function that `export` describes.
+    pub(crate) fn object(&self, export: &Export) -> Result<Object> {
+        export::object(export, self.code()?, &self.optimized.sites, &self.compiler.options().blas)
     }
 
     /// The dag notation has no routines, and cannot always say that several stores happen at once. What it cannot

@@ -52,6 +52,10 @@ pub(crate) enum Import {
     /// The symbol of a `Foreign` call.
     Routine(String),
     Table(u32),
+    /// A function of the system's libraries, which only an object calls.
+    System(String),
+    /// The program's entry, as the glue of an object calls it.
+    Entry,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -87,11 +91,17 @@ pub(crate) enum Shown {
 impl Import {
     pub fn name(&self) -> String {
         match self {
-            Import::Allocate => "saturate_allocate".to_owned(),
-            Import::Release => "saturate_release".to_owned(),
-            Import::Math(name, _) | Import::Routine(name) => name.clone(),
+            Import::Allocate => "saturate.allocate".to_owned(),
+            Import::Release => "saturate.release".to_owned(),
+            Import::Math(name, _) | Import::Routine(name) | Import::System(name) => name.clone(),
             Import::Table(position) => format!("table{position}"),
+            Import::Entry => "entry".to_owned(),
         }
+    }
+
+    /// Whether an object leaves it to the linker.
+    pub fn is_outside(&self) -> bool {
+        matches!(self, Import::Math(..) | Import::Routine(_) | Import::System(_))
     }
 }
 

@@ -17,7 +17,8 @@ mod select;
 mod tests;
 mod tidy;
 
-pub(crate) use code::{Code, Import, context};
+pub(crate) use code::{Code, Import, Target, context};
+pub(crate) use encode::glue::{CAUSES, glue};
 pub use isa::Isa;
 
 use self::allocate::Allocated;

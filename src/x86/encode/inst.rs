@@ -28,7 +28,7 @@ fn name(register: PReg, bytes: u8) -> Register {
     }
 }
 
-fn linked(target: Target, bytes: u8) -> Operand {
+pub(super) fn linked(target: Target, bytes: u8) -> Operand {
     Operand::Mem(Place { base: RIP, index: Register::None, scale: 1, offset: 0, bytes, target: Some(target) })
 }
 

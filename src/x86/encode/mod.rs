@@ -6,6 +6,7 @@
 mod assembler;
 mod forms;
 mod frame;
+pub(super) mod glue;
 mod inst;
 
 use regalloc2::{Allocation, Edit, ProgPoint};

@@ -1,0 +1,73 @@
+//! The C header of an object. It compiles alone, as C and as C++.
+
+use std::io::Read;
+use std::path::Path;
+
+use crate::ir::boundary::{Export, Returns};
+use crate::x86::{CAUSES, Isa};
+
+const FIRST_LINE: &str = "/* Written by `saturate build`, which replaces it each time.\n";
+const WIDTH: usize = 100;
+
+/// Whether the file at `path` is a header that [`write`] made.
+pub(crate) fn is_ours(path: &Path) -> bool {
+    let mut start: [u8; FIRST_LINE.len()] = [0; FIRST_LINE.len()];
+    path.is_file()
+        && std::fs::File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok()
+        && start == FIRST_LINE.as_bytes()
+}
+
+/// The declaration of the exported function.
+pub(crate) fn prototype(export: &Export) -> String {
+    let result: &str = match &export.returns {
+        Returns::Status => "int",
+        Returns::Nothing => "void",
+        Returns::Word(_, _, spelling) => spelling,
+    };
+    let params: Vec<&str> = export.params.iter().map(|param| param.declaration.as_str()).collect();
+    let line: String = if params.is_empty() { "void".to_owned() } else { params.join(", ") };
+    let list: String = if line.len() > WIDTH { format!("\n    {}", params.join(",\n    ")) } else { line };
+    format!("{result} {}({list});", export.symbol)
+}
+
+/// A line of a comment, which no path or name in it can end or continue.
+fn comment(line: &str) -> String {
+    let line: String = line.replace(char::is_control, " ").replace("*/", "* /").replace("/*", "/ *");
+    format!(" * {}\n", line.replace("??", "? ?").trim_end_matches(['\\', ' ']))
+}
+
+pub(super) fn write(export: &Export, isa: Isa, link: &[String]) -> String {
+    let mut text: String = FIRST_LINE.to_owned();
+    text += &comment(match isa {
+        Isa::Avx512 => "The code needs x86-64 with AVX-512 (F, DQ, BW and VL).",
+        Isa::Scalar | Isa::Avx2 => "The code needs x86-64 with AVX2, FMA and BMI2.",
+    });
+    if !link.is_empty() {
+        text += &comment(&format!("Its object links with: {}", link.join(" ")));
+    }
+    let guard: String = format!("SATURATE_{}_H", export.symbol);
+    text += &format!(" */\n#ifndef {guard}\n#define {guard}\n\n");
+    text += "#include <stdbool.h>\n#include <stddef.h>\n#include <stdint.h>\n\n";
+    if export.returns == Returns::Status {
+        text += "/* The cause of a failure is the low byte of its status. */\n";
+        text += "#define SATURATE_CAUSE(status) ((status) & 255)\n";
+        text.extend(CAUSES.iter().zip(1..).map(|((_, name), value)| format!("#define SATURATE_{name} {value}\n")));
+        text += "\n";
+    }
+    text += "#ifdef __cplusplus\nextern \"C\" {\n#endif\n\n/*\n";
+    text.extend(export.remarks.iter().map(|remark| comment(remark)));
+    text += &comment(match export.returns {
+        Returns::Status => "Returns 0, or the status of a failure. A result that is not wanted may be NULL.",
+        _ => "A failure prints its message and aborts.",
+    });
+    text += &format!(" */\n{}\n\n", prototype(export));
+    if let Some(symbol) = export.free_symbol() {
+        text += &format!("/* Releases an array that {} made. NULL is ignored. */\n", export.symbol);
+        text += &format!("void {symbol}(void *array);\n\n");
+    }
+    if let Some(symbol) = export.message_symbol() {
+        text += "/* The source position and the cause of a status, as a constant string. */\n";
+        text += &format!("const char *{symbol}(int status);\n\n");
+    }
+    text + "#ifdef __cplusplus\n}\n#endif\n\n#endif\n"
+}
