@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::flags::{self, Input, Tuning, assignment};
 use super::{Passed, note, print_with};
-use crate::ir::Tensor;
+use crate::ir::{Tensor, output};
 use crate::pipeline::{Compiler, Kernel, Program, Results, bind};
 use crate::report::{json, values};
 use crate::runtime::arguments::Given;
@@ -45,7 +45,8 @@ impl Run {
         let kernel: Kernel = compiler.compile(&program)?;
         let counts: Option<Counts> =
             self.count.then(|| kernel.count_bound(args.clone(), u64::MAX)).transpose()?.map(|(_, counts)| counts);
-        let results: Results = kernel.run_bound(args)?;
+        let results: Results =
+            if self.json { kernel.run_bound(args)? } else { output::streaming(|| kernel.run_bound(args))? };
         let paths: Option<Vec<String>> = self.out.as_deref().map(|folder| save(&results, folder)).transpose()?;
         print_with(|out| match self.json {
             true => write_json(out, &results, paths.as_deref(), counts.as_ref()),
@@ -92,7 +93,11 @@ fn write_json(
             None => values::write(out, value, true)?,
         }
     }
-    writeln!(out, "}}{}}}", counts.map_or(String::new(), |counts| format!(",\"counts\":{}", json::counts(counts))))
+    write!(out, "}}")?;
+    if !results.printed().is_empty() {
+        write!(out, ",\"printed\":{}", serde_json::json!(results.printed()))?;
+    }
+    writeln!(out, "{}}}", counts.map_or(String::new(), |counts| format!(",\"counts\":{}", json::counts(counts))))
 }
 
 fn describe(Counts { ops, tests, loads, stores, temporary, calls }: &Counts) -> String {

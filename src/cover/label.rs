@@ -362,7 +362,18 @@ impl<'a> Labels<'a> {
     pub(super) fn is_parallel(&self, node: &Node) -> bool {
         match node.op {
             Op::Reduce(prim) => prim.reorders(self.graph.ty(node.args[1]), self.target.math),
-            op => matches!(op, Op::Build | Op::Each),
+            Op::Each => !self.has_collisions(node.args[1], node.args[0], 0),
+            op => op == Op::Build,
+        }
+    }
+
+    /// Whether iterations may combine values into one cell, so that they must run one by one.
+    fn has_collisions(&self, writes: Id, index: Id, depth: u32) -> bool {
+        let node: &Node = self.graph.best(writes);
+        match node.op {
+            Op::Bucket(_) => node.args[1..].iter().all(|&at| self.graph.find(at) != self.graph.find(index)),
+            Op::If | Op::Then if depth < 4 => node.args.iter().any(|&part| self.has_collisions(part, index, depth + 1)),
+            _ => false,
         }
     }
 

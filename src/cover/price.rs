@@ -157,7 +157,7 @@ impl Labels<'_> {
         let Some(index) = self.instances[place.want.home].index else { return Some(0.0) };
         match place.node {
             Some(node) if node.op == Op::Get => self.stride_along(node, index),
-            Some(node) if node.op == Op::Put => {
+            Some(node) if matches!(node.op, Op::Put | Op::Bucket(_)) => {
                 let (&last, others) = node.args[1..].split_last()?;
                 others.iter().all(|&at| !self.graph.mentions(at, index)).then(|| self.estimator.slope(last, index))?
             }

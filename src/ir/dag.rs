@@ -114,6 +114,12 @@ impl Dag {
         self.add_at(Op::Checked, &[at, zero, extent, one], site)
     }
 
+    /// `writes` if `test` holds, and else none.
+    pub fn when(&mut self, test: Id, writes: Id) -> Id {
+        let skip: Id = self.add(Op::Skip(self.ty(writes)), &[]);
+        self.add(Op::If, &[test, writes, skip])
+    }
+
     /// A term for the extent of one axis, which avoids evaluating the array where its shape is known.
     pub fn extent(&mut self, array: Id, axis: usize) -> Id {
         match self.shape(array).map(|shape| shape[axis]) {

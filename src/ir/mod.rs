@@ -7,6 +7,7 @@ mod dag;
 pub(crate) mod guard;
 pub(crate) mod interpret;
 mod node;
+pub(crate) mod output;
 mod prim;
 mod program;
 pub(crate) mod reach;

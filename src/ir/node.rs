@@ -57,6 +57,11 @@ pub(crate) enum Op {
 
     /// `value at...`: one write of a scalar, with an index for every axis. The indices are as safe as a `Get`'s.
     Put,
+    /// `value at...`: a `Put` of `op(old, value)`, where `old` is what the writes so far have left there.
+    Bucket(Prim),
+    /// No write, to an array of this type of writes. `(if c writes skip)` makes writes conditional: see
+    /// [`Dag::when`](super::Dag::when).
+    Skip(Type),
     /// `values places...`: a `Put` for each position of equally shaped arrays, in row-major order.
     Paste,
     /// `i writes`: the writes for each `i` in turn.
@@ -70,6 +75,8 @@ pub(crate) enum Op {
     Reduce(Prim),
     /// `init i body`: `acc = op(acc, body)` for each `i` in order.
     Fold(Prim),
+    /// `i test x`: the vector of the scalar `x` for each `i` in turn at which `test` holds. Only there is `x` evaluated.
+    Collect,
     /// `init i test next`: for each `i`, stop unless `test` holds, and else carry `next`. Gives the last value carried.
     Loop,
     /// `i`: the value that the `Loop` over `i` carries.
@@ -80,13 +87,15 @@ pub(crate) enum Op {
     Call(u32, Type),
     /// `argument...`
     Routine(&'static Routine),
+    /// `token value?`: prints by this format, and gives the next token. See [`output`](super::output).
+    Print(&'static str),
 }
 
 impl Op {
     /// The position of the index that this form binds. The operands after it are inside the loop.
     pub fn binder(self) -> Option<usize> {
         match self {
-            Op::Build | Op::Each | Op::Reduce(_) => Some(0),
+            Op::Build | Op::Each | Op::Reduce(_) | Op::Collect => Some(0),
             Op::Fold(_) | Op::Loop => Some(1),
             _ => None,
         }
@@ -119,6 +128,10 @@ impl Op {
             Op::Require => "require",
             Op::Update => "update",
             Op::Put => "put",
+            Op::Bucket(_) => "bucket",
+            Op::Skip(_) => "skip",
+            Op::Collect => "collect",
+            Op::Print(_) => "print",
             Op::Paste => "paste",
             Op::Each => "each",
             Op::Then => "then",
@@ -135,10 +148,12 @@ impl Op {
     /// Every form that its name alone determines.
     pub fn plain() -> impl Iterator<Item = Op> {
         use Op::{
-            Build, Checked, Each, Get, If, Join, Loop, Paste, Put, Require, Scatter, Shaped, Stack, Then, Tuple, Update,
+            Build, Checked, Collect, Each, Get, If, Join, Loop, Paste, Put, Require, Scatter, Shaped, Stack, Then,
+            Tuple, Update,
         };
         let forms = [
-            If, Tuple, Build, Join, Stack, Get, Shaped, Checked, Require, Update, Put, Paste, Each, Then, Scatter, Loop,
+            If, Tuple, Build, Join, Stack, Get, Shaped, Checked, Require, Update, Put, Paste, Each, Then, Scatter,
+            Loop, Collect,
         ];
         Prim::ALL.iter().copied().map(Op::Prim).chain(Scalar::ALL.map(Op::Convert)).chain(forms)
     }
@@ -147,16 +162,17 @@ impl Op {
     pub fn arity(self) -> (usize, usize) {
         let exactly = |count: usize| (count, count);
         match self {
-            Op::Const(_) | Op::Param(..) | Op::Table(..) | Op::Top => exactly(0),
+            Op::Const(_) | Op::Param(..) | Op::Table(..) | Op::Top | Op::Skip(_) => exactly(0),
+            Op::Print(_) => (1, 2),
             Op::Prim(prim) => exactly(prim.arity()),
             Op::Convert(_) | Op::Field(_) | Op::Extent(_) | Op::Carried(_) => exactly(1),
             Op::Build | Op::Join | Op::Get | Op::Update | Op::Each | Op::Scatter | Op::Reduce(_) => exactly(2),
-            Op::If | Op::Index(_) | Op::Fold(_) => exactly(3),
+            Op::If | Op::Index(_) | Op::Fold(_) | Op::Collect => exactly(3),
             Op::Iota | Op::Checked | Op::Loop => exactly(4),
             Op::Routine(routine) => exactly(routine.params().len()),
             Op::Tuple | Op::Call(..) => (0, usize::MAX),
             Op::Stack | Op::Then => (1, usize::MAX),
-            Op::Shaped | Op::Require | Op::Put | Op::Paste => (2, usize::MAX),
+            Op::Shaped | Op::Require | Op::Put | Op::Bucket(_) | Op::Paste => (2, usize::MAX),
         }
     }
 }

@@ -72,6 +72,8 @@ prims! {
         Add "+" 2 Number,
         Sub "-" 2 Number,
         Mul "*" 2 Number,
+        /// The upper half of the product at twice the width.
+        MulHigh "mulhi" 2 Int,
         /// Integers: toward zero; `MIN / -1` is `MIN`; fails on zero.
         Div "/" 2 Number,
         /// Takes the dividend's sign; fails on zero.
@@ -219,6 +221,7 @@ impl Prim {
             Prim::Add => a + b,
             Prim::Sub => a - b,
             Prim::Mul => a.wrapping_mul(b),
+            Prim::MulHigh => a.wrapping_mul(b) >> ty.bits(),
             Prim::Div => a.checked_div(b)?,
             Prim::Rem => a.checked_rem(b)?,
             Prim::Neg => -a,

@@ -139,6 +139,11 @@ impl Function {
         }
     }
 
+    /// Whether its last output is the token of its prints.
+    pub fn prints(&self) -> bool {
+        self.outputs.last().is_some_and(|last| last.name == super::output::TOKEN_OUTPUT)
+    }
+
     pub fn roots(&self) -> impl Iterator<Item = Id> {
         self.outputs.iter().map(|output| output.term)
     }

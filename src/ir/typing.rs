@@ -4,7 +4,7 @@
 
 use smallvec::SmallVec;
 
-use super::{Const, Id, Node, Op, Prim, RANK_LIMIT, Scalar, Type};
+use super::{Const, Id, Node, Op, Prim, RANK_LIMIT, Scalar, Type, output};
 
 /// The extent of one axis.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -119,6 +119,13 @@ pub(crate) fn infer(op: Op, operands: &[Type]) -> Option<Type> {
             all(&operands[1..], Type::of_rank(Scalar::I64, rank))?;
             Some(Type::Writes(elem, u8::try_from(operands.len() - 1).ok()?))
         }
+        Op::Bucket(prim) => prim.identity(first().scalar()?).and(infer(Op::Put, operands)),
+        Op::Skip(ty) => value(ty).is_none().then_some(ty),
+        Op::Collect => operands[2].scalar().filter(|_| operands[1] == Type::BOOL).map(|elem| Type::Array(elem, 1)),
+        Op::Print(format) => {
+            let shown: Option<Scalar> = operands.get(1).map_or(Some(None), |ty| ty.scalar().map(Some))?;
+            Some(first()).filter(|&token| token == Type::Scalar(output::TOKEN) && output::takes(format, shown))
+        }
         Op::Each => value(operands[1]).is_none().then(|| operands[1]),
         Op::Then => all(operands, first()).filter(|&ty| value(ty).is_none()),
         Op::Scatter => match first() {
@@ -163,10 +170,10 @@ pub(crate) fn shape(node: &Node, ty: Type, known: &impl Known) -> Option<Shape> 
     }
 }
 
-/// Whether the node itself can fail or run forever, given its operands.
+/// Whether the node itself can fail or run forever, given its operands. A print counts too: it must not be speculated.
 pub(crate) fn can_fail(node: &Node, known: &impl Known) -> bool {
     match node.op {
-        Op::Checked | Op::Require | Op::Call(..) => true,
+        Op::Checked | Op::Require | Op::Call(..) | Op::Print(_) => true,
         Op::Prim(Prim::Div | Prim::Rem) => {
             let divisor: Id = node.args[1];
             known.ty(divisor).scalar().is_some_and(Scalar::is_int)

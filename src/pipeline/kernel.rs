@@ -51,7 +51,10 @@ pub struct Kernel {
 
 /// The outputs of a run, in order. Indexing by name panics if there is no such output.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Results(Vec<(String, Tensor)>);
+pub struct Results {
+    values: Vec<(String, Tensor)>,
+    printed: String,
+}
 
 /// A kernel with its arguments, to be run again and again at the least cost.
 pub struct Call<'a> {
@@ -187,7 +190,12 @@ impl Kernel {
     }
 
     pub(crate) fn named(&self, outputs: Vec<Tensor>) -> Results {
-        Results(self.optimized.entry().outputs.iter().map(|output| output.name.clone()).zip(outputs).collect())
+        let entry: &ir::Function = self.optimized.entry();
+        let results = entry.outputs.iter().take(entry.outputs.len() - usize::from(entry.prints()));
+        Results {
+            values: results.map(|output| output.name.clone()).zip(outputs).collect(),
+            printed: if entry.prints() { ir::output::text() } else { String::new() },
+        }
     }
 
     /// How the compilation went, as far as it has gone.
@@ -225,7 +233,12 @@ impl Results {
 
     /// Each output with its name.
     pub fn iter(&self) -> impl Iterator<Item = (&str, &Tensor)> {
-        self.0.iter().map(|(name, value)| (name.as_str(), value))
+        self.values.iter().map(|(name, value)| (name.as_str(), value))
+    }
+
+    /// The text that the program printed.
+    pub fn printed(&self) -> &str {
+        &self.printed
     }
 }
 

@@ -54,7 +54,7 @@ fn one(function: &Function, cover: &Cover) -> String {
 fn spelled(step: &Step, names: &[String]) -> String {
     let mut words: Vec<String> = vec![step.action.name().to_owned()];
     match step.action {
-        Action::Op(Op::Reduce(prim) | Op::Fold(prim)) => words.push(prim.name().to_owned()),
+        Action::Op(Op::Reduce(prim) | Op::Fold(prim) | Op::Bucket(prim)) => words.push(prim.name().to_owned()),
         Action::Op(Op::Field(k) | Op::Extent(k) | Op::Call(k, _)) => words.push(k.to_string()),
         _ => {}
     }

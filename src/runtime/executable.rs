@@ -9,7 +9,7 @@ use super::heap::Heap;
 use super::interpret::{Counts, Interpreter};
 use super::native::{Native, Session};
 use crate::ir::typing::Known;
-use crate::ir::{Bytes, Const, Function, Output, Program, Scalar, Tensor};
+use crate::ir::{Bytes, Const, Function, Output, Program, Scalar, Tensor, output};
 use crate::schedule::loops::LoopProgram;
 use crate::source::{Error, Result};
 use crate::x86::Code;
@@ -32,6 +32,7 @@ pub(crate) struct Prepared<'a> {
     args: Vec<Tensor>,
     /// Whether the last call succeeded.
     finished: bool,
+    prints: bool,
     heap: Heap,
 }
 
@@ -88,7 +89,7 @@ impl Executable {
             Engine::Native(native) if native.arity() == arity => Run::Native(native, native.session(&words)),
             _ => unreachable!("the loops have another signature than the program"),
         };
-        Prepared { run, program, args, finished: false, heap: Heap::default() }
+        Prepared { run, program, args, finished: false, prints: entry.prints(), heap: Heap::default() }
     }
 }
 
@@ -105,6 +106,9 @@ impl Prepared<'_> {
     pub fn call(&mut self) -> Result<()> {
         self.finished = false;
         self.heap.release_all();
+        if self.prints {
+            output::begin();
+        }
         match &mut self.run {
             Run::Interpreted { interpreter, words, results, counts } => {
                 *counts = Some(interpreter.run(self.program, &mut self.args, words, results, &mut self.heap)?);

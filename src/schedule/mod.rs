@@ -10,8 +10,10 @@ mod walk;
 
 use std::sync::Arc;
 
-use crate::cover::Cover;
-use crate::ir::{Function, Instance, Math, Tensor};
+use rustc_hash::FxHashMap;
+
+use crate::cover::{Action, Cover};
+use crate::ir::{Function, Instance, Math, Op, Tensor};
 use crate::source::Result;
 use loops::{LoopProgram, Procedure};
 use place::Placement;
@@ -29,6 +31,8 @@ struct Setting<'a> {
     offers: &'a dyn Fn(&str) -> bool,
     meanings: Vec<(&'static Instance, Unit<'a>)>,
     tables: Vec<Arc<Tensor>>,
+    /// The table that holds each format's bytes.
+    formats: FxHashMap<&'static str, u32>,
 }
 
 /// The covers of a program.
@@ -70,7 +74,17 @@ pub(crate) fn schedule<'a>(
     let mut precondition: Option<Unit> = precondition.map(|(function, cover)| unit(function, cover)).transpose()?;
     let meanings =
         chosen.meanings.iter().map(|meaning| Ok((meaning.instance, unit(&meaning.instance.meaning, &meaning.cover)?)));
-    let setting: Setting = Setting { math, vector_bytes, offers, meanings: meanings.collect::<Result<_>>()?, tables };
+    let meanings: Vec<(&Instance, Unit)> = meanings.collect::<Result<_>>()?;
+    let mut formats: FxHashMap<&str, u32> = FxHashMap::default();
+    for step in chosen.covers.iter().flat_map(|cover| &cover.steps) {
+        if let Action::Op(Op::Print(format)) = step.action
+            && !formats.contains_key(format)
+        {
+            formats.insert(format, tables.len() as u32);
+            tables.push(Arc::new(Tensor::new(&[format.len()], format.as_bytes())?));
+        }
+    }
+    let setting: Setting = Setting { math, vector_bytes, offers, meanings, tables, formats };
     let emit = |(function, unit): (&Function, &Unit)| {
         let mut procedure: Procedure = emit::procedure(function, precondition.take().as_ref(), unit, &setting);
         clean::clean(&mut procedure);

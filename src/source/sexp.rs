@@ -154,7 +154,11 @@ fn read_string(rest: &str) -> Option<(String, usize)> {
     loop {
         match chars.next()? {
             (at, '"') => return Some((string, at + 1)),
-            (_, '\\') => string.push(chars.next()?.1),
+            (_, '\\') => string.push(match chars.next()?.1 {
+                'n' => '\n',
+                'r' => '\r',
+                other => other,
+            }),
             (_, other) => string.push(other),
         }
     }
@@ -162,7 +166,7 @@ fn read_string(rest: &str) -> Option<(String, usize)> {
 
 /// `text` as the reader takes a string.
 pub(crate) fn quoted(text: &str) -> String {
-    format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""))
+    format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n").replace('\r', "\\r"))
 }
 
 #[cfg(test)]

@@ -194,6 +194,7 @@ fn signature(goal: Goal, action: Action) -> Option<Vec<Goal>> {
             Value,
             Op::Prim(_) | Op::Convert(_) | Op::If | Op::Tuple | Op::Field(_) | Op::Checked | Op::Loop | Op::Call(..),
         ) => vec![Value],
+        (Value, Op::Collect | Op::Print(_)) => vec![Value],
         (Value | Fill | View, Op::Shaped) => vec![goal, Value],
         (Value | Fill, Op::Require) => vec![Value, goal, Value],
         (Value | View, Op::Get) | (Value, Op::Extent(_)) => vec![View, Value],
@@ -203,7 +204,7 @@ fn signature(goal: Goal, action: Action) -> Option<Vec<Goal>> {
         (Value, Op::Scatter) => vec![Value, Writes],
         (Fill | View | Places, Op::Build) | (Fill, Op::Join | Op::Stack) | (Writes, Op::Each | Op::Then) => vec![goal],
         (Fill | Writes, Op::If) => vec![Value, goal],
-        (Writes, Op::Put) => vec![Value],
+        (Writes, Op::Put | Op::Bucket(_) | Op::Skip(_)) => vec![Value],
         (Writes, Op::Paste) => vec![Fill, Places],
         _ => return None,
     })

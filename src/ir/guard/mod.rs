@@ -307,7 +307,7 @@ impl<'a> Guard<'a> {
         for id in sequence(self.dag(), writes) {
             let node: Node = self.dag()[id].clone();
             let mut args: Vec<Id> = node.args.iter().map(|arg| *done.get(arg).unwrap_or(arg)).collect();
-            if matches!(node.op, Op::Put | Op::Paste) {
+            if matches!(node.op, Op::Put | Op::Bucket(_) | Op::Paste) {
                 for (places, &extent) in args[1..].iter_mut().zip(&extents) {
                     *places = self.places(*places, extent)?;
                 }

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use smallvec::SmallVec;
 
 use super::Value;
-use crate::ir::{Const, Scalar, Tensor};
+use crate::ir::{Const, Prim, Scalar, Tensor};
 use crate::source::{Error, Result};
 
 /// A whole array, or a subarray that shares its storage.
@@ -28,6 +28,8 @@ struct Cells {
 pub(super) struct Write {
     pub at: SmallVec<[i64; 2]>,
     pub value: Const,
+    /// What combines the value with the one that is there.
+    pub combine: Option<Prim>,
 }
 
 fn undefined() -> Error {
@@ -105,6 +107,12 @@ impl Array {
     pub fn write(&mut self, at: &[i64], value: Const) -> Result<()> {
         self.set(self.position(at)?, value);
         Ok(())
+    }
+
+    pub fn apply(&mut self, Write { at, value, combine }: &Write) -> Result<()> {
+        let Some(prim) = combine else { return self.write(at, *value) };
+        let old: Const = self.element(self.position(at)?)?;
+        self.write(at, prim.apply(&[old, *value]).expect("an operator with an identity cannot fail"))
     }
 
     /// Writes what `part` defines into the subarray `at`.

@@ -16,12 +16,13 @@ use array::{Array, Write};
 enum Value {
     Scalar(Const),
     Array(Array),
-    Tuple(Rc<[Value]>),
+    Tuple(Rc<Vec<Value>>),
     Writes(Rc<Vec<Write>>),
 }
 
 /// Runs the entry on arguments that fit its signature, for at most `budget` steps.
 pub(crate) fn run(program: &Program, args: &[Tensor], budget: u64) -> Result<Vec<Tensor>> {
+    super::output::begin();
     run_function(program.entry(), &program.functions, &program.sites, args, budget)
 }
 

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use super::array::{Array, Write};
 use super::{Activation, Call, Machine, Pending, Running, Step, Value};
 use crate::ir::typing::Known;
-use crate::ir::{Const, Dag, Dim, Extent, Fault, Function, Id, Node, Op, Prim, Tensor, Type, convert};
+use crate::ir::{Const, Dag, Dim, Extent, Fault, Function, Id, Node, Op, Prim, Tensor, Type, convert, output};
 use crate::source::Result;
 
 /// Evaluates to a term's value, or leaves the function to ask for it.
@@ -69,7 +69,7 @@ impl<'a> Machine<'a> {
             Op::Table(k, _) => Value::from(Tensor::clone(&active.function.tables[k as usize])),
             Op::Prim(prim) => self.compute(prim, &scalars(), node)?,
             Op::Convert(to) => Value::Scalar(convert(arg(0).scalar(), to)),
-            Op::Tuple => Value::Tuple(args().cloned().collect()),
+            Op::Tuple => Value::Tuple(Rc::new(args().cloned().collect())),
             Op::Field(k) => match arg(0) {
                 Value::Tuple(fields) => fields[k as usize].clone(),
                 _ => unreachable!("the operand is typed as a tuple"),
@@ -99,22 +99,32 @@ impl<'a> Machine<'a> {
                 array.overlay(&[], over)?;
                 Value::Array(array)
             }
-            Op::Put => {
+            Op::Skip(_) => Value::Writes(Rc::default()),
+            Op::Print(format) => {
+                let token: u64 = output::print(arg(0).scalar().bits, format, args().nth(1).map(Value::scalar));
+                Value::Scalar(Const::from_bits(output::TOKEN, token))
+            }
+            Op::Put | Op::Bucket(_) => {
+                let combine: Option<Prim> = if let Op::Bucket(prim) = node.op { Some(prim) } else { None };
                 let at = args().skip(1).map(|index| index.scalar().as_i64()).collect();
-                Value::Writes(Rc::new(vec![Write { at, value: arg(0).scalar() }]))
+                Value::Writes(Rc::new(vec![Write { at, value: arg(0).scalar(), combine }]))
             }
             Op::Paste if args().any(|array| array.shape() != arg(0).shape()) => return Err(shape_fault()),
             Op::Paste => {
                 let write = |position: usize| -> Result<Write> {
                     let at = args().skip(1).map(|places| Ok(places.array().element(position)?.as_i64()));
-                    Ok(Write { at: at.collect::<Result<_>>()?, value: arg(0).array().element(position)? })
+                    Ok(Write {
+                        at: at.collect::<Result<_>>()?,
+                        value: arg(0).array().element(position)?,
+                        combine: None,
+                    })
                 };
                 Value::Writes(Rc::new((0..arg(0).array().len()).map(write).collect::<Result<_>>()?))
             }
             Op::Then => Value::Writes(Rc::new(args().flat_map(Value::writes).cloned().collect())),
             Op::Scatter => {
                 let mut array: Array = self.copy(arg(0))?;
-                arg(1).writes().iter().try_for_each(|write| array.write(&write.at, write.value))?;
+                arg(1).writes().iter().try_for_each(|write| array.apply(write))?;
                 Value::Array(array)
             }
             Op::Call(k, _) => {
@@ -175,13 +185,14 @@ impl<'a> Machine<'a> {
                 Value::Array(self.blank(dag.ty(term), &shape)?)
             }
             Op::Each => Value::Writes(Rc::default()),
+            Op::Collect => Value::Tuple(Rc::default()),
             Op::Reduce(prim) => {
                 Value::Scalar(dag.ty(term).scalar().and_then(|ty| prim.identity(ty)).expect("the operator reduces"))
             }
             _ => need!(active, node.args[0]).clone(),
         };
         if lo >= hi {
-            return Ok(Step::Done(state));
+            return ended(dag.ty(term), node, state);
         }
         active.clock += 1;
         active.loops.push(Running { index, value: lo, stamp: active.clock, state });
@@ -196,9 +207,12 @@ impl<'a> Machine<'a> {
         let step: i64 = dag.int(step).expect("a step is constant");
         let hi: i64 = need!(active, hi).scalar().as_i64();
         while node.op != Op::Loop || need!(active, node.args[2]).scalar().is_true() {
-            let body: Value = need!(active, node.args[node.args.len() - 1]).clone();
+            let is_skipped: bool = node.op == Op::Collect && !need!(active, node.args[1]).scalar().is_true();
+            let body: Value = need!(active, node.args[node.args.len() - 1 - usize::from(is_skipped)]).clone();
             let running: &mut Running = active.loops.last_mut().expect("the loop is running");
             match (node.op, &mut running.state) {
+                _ if is_skipped => {}
+                (Op::Collect, Value::Tuple(items)) => Rc::make_mut(items).push(body),
                 (Op::Build, Value::Array(array)) => array.overlay(&[running.value], &body)?,
                 (Op::Each, Value::Writes(writes)) => Rc::make_mut(writes).extend_from_slice(body.writes()),
                 (Op::Reduce(prim) | Op::Fold(prim), state) => {
@@ -213,8 +227,19 @@ impl<'a> Machine<'a> {
                 break;
             }
         }
-        Ok(Step::Done(active.loops.pop().expect("the loop is running").state))
+        let term: Id = active.pending.last().expect("a term is pending").term;
+        ended(dag.ty(term), node, active.loops.pop().expect("the loop is running").state)
     }
+}
+
+/// The value of a loop that has ended in this state.
+fn ended<'a>(ty: Type, node: &Node, state: Value) -> Result<Step<'a>> {
+    Ok(Step::Done(match (node.op, ty.elem(), &state) {
+        (Op::Collect, Some(elem), Value::Tuple(items)) => {
+            Value::from(Tensor::collect(elem, &[items.len()], items.iter().map(Value::scalar))?)
+        }
+        _ => state,
+    }))
 }
 
 /// How many elements can be allocated or copied for one step of the budget.

@@ -7,7 +7,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::VERSION;
 use super::words::{literal, name};
 use crate::ir::typing::Known;
-use crate::ir::{Dag, Dim, Function, Id, Node, Op, Param, Program, Tensor};
+use crate::ir::{Dag, Dim, Function, Id, Node, Op, Param, Program, Tensor, Type};
 use crate::source::sexp::quoted;
 
 /// A term with one user is written in place if it is no longer than this.
@@ -100,7 +100,7 @@ impl<'a> Printer<'a> {
             let op: Op = dag[id].op;
             let mut text: String = self.form(&dag[id]);
             let inline: bool = match op {
-                Op::Const(_) | Op::Param(..) => true,
+                Op::Const(_) | Op::Param(..) | Op::Skip(_) => true,
                 Op::Index(_) | Op::Table(..) => false,
                 _ => uses[&id] == 1 && text.len() <= INLINE_WIDTH,
             };
@@ -172,13 +172,18 @@ impl<'a> Printer<'a> {
 
     fn form(&self, node: &Node) -> String {
         let mut words: Vec<String> = node.args.iter().map(|&arg| self.text(arg).to_owned()).collect();
+        if node.op == Op::If && matches!(self.function.dag[node.args[2]].op, Op::Skip(_)) {
+            return format!("(when {} {})", words[0], words[1]);
+        }
         let message: &str = self.program.sites.text(node.site);
         match node.op {
             Op::Const(value) => return literal(value),
             Op::Param(k, _) => return name(&self.function.params[k as usize].name),
             Op::Table(k, _) => return table(&self.function.tables[k as usize]),
             Op::Field(k) | Op::Extent(k) => words.insert(0, k.to_string()),
-            Op::Reduce(prim) | Op::Fold(prim) => words.insert(0, prim.name().to_owned()),
+            Op::Print(format) => words.insert(1, quoted(format)),
+            Op::Skip(Type::Writes(elem, rank)) => words = vec![elem.to_string(), rank.to_string()],
+            Op::Reduce(prim) | Op::Fold(prim) | Op::Bucket(prim) => words.insert(0, prim.name().to_owned()),
             Op::Call(k, _) => words.insert(0, self.function_names[k as usize].clone()),
             Op::Carried(ty) => words.push(ty.to_string()),
             Op::Require => words.insert(2, quoted(message)),

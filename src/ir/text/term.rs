@@ -10,7 +10,8 @@ use crate::source::sexp::Sexp;
 use crate::source::{Error, Result, Source};
 
 /// The forms that [`Op::plain`] does not list.
-const SPECIAL: [&str; 8] = ["iota", "table", "field", "extent", "reduce", "fold", "carried", "call"];
+const SPECIAL: [&str; 12] =
+    ["bucket", "when", "skip", "print", "iota", "table", "field", "extent", "reduce", "fold", "carried", "call"];
 
 /// What all functions of a file can name.
 pub(super) struct Context<'a> {
@@ -148,6 +149,24 @@ impl Terms<'_> {
             ("extent", [k, rest @ ..]) => (Op::Extent(context.position(k)?), rest),
             ("reduce", [prim, rest @ ..]) => (Op::Reduce(context.prim(prim)?), rest),
             ("fold", [prim, rest @ ..]) => (Op::Fold(context.prim(prim)?), rest),
+            ("bucket", [prim, rest @ ..]) => (Op::Bucket(context.prim(prim)?), rest),
+            ("skip", [elem, rank]) => {
+                context.check_rank(rank, context.count(rank)?)?;
+                (Op::Skip(Type::Writes(context.scalar(elem)?, context.count(rank)? as u8)), &[])
+            }
+            ("when", [test, writes]) => {
+                let (test, writes) = (self.read(test)?, self.read(writes)?);
+                let ty: Type = self.guard.function.dag.ty(writes);
+                if (self.guard.function.dag.ty(test), matches!(ty, Type::Writes(..))) != (Type::BOOL, true) {
+                    return Err(context.source.error(form.span, "`when` takes a bool and writes"));
+                }
+                return Ok(self.guard.function.dag.when(test, writes));
+            }
+            ("print", [token, format, value @ ..]) => {
+                let format: &str = format.text().ok_or_else(|| format.expected(context.source, "a string"))?;
+                let args: Vec<Id> = self.read_all(std::iter::once(token).chain(value))?;
+                return self.apply(form, Op::Print(crate::ir::output::intern(format)), args);
+            }
             ("carried", [_, ty]) => (Op::Carried(context.ty(ty)?), &operands[..1]),
             ("carried", _) => return Err(form.expected(context.source, "`(carried INDEX TYPE)`")),
             _ if SPECIAL.contains(&head) => return Err(form.expected(context.source, &format!("operands of `{head}`"))),

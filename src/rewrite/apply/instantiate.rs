@@ -62,8 +62,8 @@ enum Role {
 fn role(op: Op, k: usize) -> Role {
     match (op, k) {
         _ if op.binder() == Some(k) => Role::Fixed(Scalar::I64),
-        (Op::If | Op::Require, 0) | (Op::Loop, 2) => Role::Fixed(Scalar::Bool),
-        (Op::Checked, _) | (Op::Get | Op::Shaped | Op::Put | Op::Paste, 1..) | (Op::Require, 2..) => {
+        (Op::If | Op::Require, 0) | (Op::Loop, 2) | (Op::Collect, 1) => Role::Fixed(Scalar::Bool),
+        (Op::Checked, _) | (Op::Get | Op::Shaped | Op::Put | Op::Bucket(_) | Op::Paste, 1..) | (Op::Require, 2..) => {
             Role::Fixed(Scalar::I64)
         }
         (Op::Prim(prim), _) if prim.compares() => Role::Peer,

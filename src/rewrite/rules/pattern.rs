@@ -81,7 +81,7 @@ impl Head {
 /// The attribute of a form that has one, as an operator or a constant.
 pub(crate) fn attribute(op: Op) -> Option<Op> {
     match op {
-        Op::Reduce(prim) | Op::Fold(prim) => Some(Op::Prim(prim)),
+        Op::Reduce(prim) | Op::Fold(prim) | Op::Bucket(prim) => Some(Op::Prim(prim)),
         Op::Field(k) | Op::Extent(k) => Some(Op::Const(Const::index(i64::from(k)))),
         _ => None,
     }
@@ -91,6 +91,8 @@ pub(crate) fn attribute(op: Op) -> Option<Op> {
 pub(crate) fn with_attribute(sample: Op, attribute: Op) -> Option<Op> {
     match (sample, attribute) {
         (Op::Call(..), Op::Call(..)) | (Op::Convert(_), Op::Convert(_)) => Some(attribute),
+        (Op::Skip(_), Op::Skip(_)) | (Op::Print(_), Op::Print(_)) => Some(attribute),
+        (Op::Bucket(_), Op::Prim(prim)) => Some(Op::Bucket(prim)),
         (Op::Reduce(_), Op::Prim(prim)) => Some(Op::Reduce(prim)),
         (Op::Fold(_), Op::Prim(prim)) => Some(Op::Fold(prim)),
         (Op::Field(_), Op::Const(k)) => u32::try_from(k.as_int()).ok().map(Op::Field),
@@ -99,7 +101,10 @@ pub(crate) fn with_attribute(sample: Op, attribute: Op) -> Option<Op> {
     }
 }
 
-const FAMILIES: [Op; 6] = [
+const FAMILIES: [Op; 9] = [
+    Op::Bucket(Prim::Add),
+    Op::Skip(Type::BOOL),
+    Op::Print(""),
     Op::Convert(Scalar::Bool),
     Op::Reduce(Prim::Add),
     Op::Fold(Prim::Add),
@@ -248,7 +253,7 @@ impl<'a> Parser<'a> {
         };
         let (kind, wanted) = match sample {
             Op::Field(_) | Op::Extent(_) => (Kind::Position, "a position"),
-            Op::Reduce(_) | Op::Fold(_) => (Kind::Operator, "an operator"),
+            Op::Reduce(_) | Op::Fold(_) | Op::Bucket(_) => (Kind::Operator, "an operator"),
             _ => (Kind::Operator, "a variable"),
         };
         let first: &Sexp =

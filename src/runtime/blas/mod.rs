@@ -11,6 +11,7 @@ use std::marker::PhantomData;
 use std::path::PathBuf;
 use std::str::FromStr;
 
+use crate::ir::output;
 use crate::source::{Error, Result};
 use shared::Shared;
 
@@ -93,6 +94,7 @@ impl Library {
     /// The address of a C function. Call it while [`Library::enter`] holds.
     pub fn resolve(&self, symbol: &str) -> Option<usize> {
         match self.provider {
+            _ if symbol == output::PRINT_SYMBOL => Some(output::print_bytes as *const () as usize),
             // The other routines are bound by memory, so no library repays the time that it takes to load.
             Provider::Auto if matches!(symbol, "cblas_sgemm" | "cblas_dgemm") => {
                 Shared::find_tuned().and_then(|tuned| tuned.address(symbol)).or_else(|| builtin::address(symbol))

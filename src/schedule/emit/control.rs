@@ -1,13 +1,14 @@
 //! Loops, branches, and steps that run under a guard.
 
 use rustc_hash::FxHashMap;
+use smallvec::smallvec;
 
 use super::arrays::View;
 use super::buffers::BufferId;
 use super::{Emitter, Value};
 use crate::cover::{Action, Step};
 use crate::ir::{Op, Prim, Scalar, Type};
-use crate::schedule::code::{Range, Scope};
+use crate::schedule::code::{Code, Range, Scope};
 use crate::schedule::loops::{Address, Block, Carried, Loop, POINTER, Stmt, Var};
 use crate::schedule::place::{Condition, Kind, loop_test};
 
@@ -100,6 +101,37 @@ impl Emitter<'_, '_> {
         repeated.carried.push(Carried { var, init, result, reduction: is_free.then_some(prim) });
         self.shared.finish_loop(repeated, start, true, self.trips(step));
         result
+    }
+
+    /// A `collect`. Its buffer has room for every iteration.
+    pub(super) fn collect(&mut self, at: usize) -> Value {
+        let (step, [body, kept]) = (&self.cover.steps[at], self.parts(at));
+        let (lo, hi) = (self.scalar(step.operands[0]), self.scalar(step.operands[1]));
+        let code: &mut Code = self.code();
+        let (end, zero) = (code.prim(Prim::Max, &[lo, hi]), code.number(0));
+        let span: Var = code.prim(Prim::Sub, &[end, lo]);
+        // A span that has wrapped is negative, and is then refused for its size.
+        let span: Var = code.with(Prim::And, span, i64::MAX);
+        let elem: Scalar = step.ty.elem().expect("a filter gives an array");
+        let room: View = self.shared.allocate(elem, smallvec![span], step.site);
+        let (index, range) = self.enter_loop(step);
+        let var: Var = self.code().fresh(Scalar::I64);
+        let next: Vec<Var> = self.region(body, Vec::new(), |emitter| {
+            let keeps: Var = emitter.scalar(step.operands[2]);
+            emitter.code().enter(Scope::Arm(None));
+            emitter.region(kept, Vec::new(), |emitter| {
+                let item: Var = emitter.scalar(step.operands[3]);
+                emitter.shared.store(&View { path: smallvec![var], ..room.clone() }, item);
+            });
+            let more: Var = emitter.code().with(Prim::Add, var, 1);
+            let then: Block = emitter.code().close(vec![more]);
+            emitter.code().branch(keeps, then, Block { stmts: Vec::new(), yields: vec![var] }, true)
+        });
+        let mut repeated: Loop = Loop::plain(index, range, self.code().close(next));
+        let result: Var = self.code().fresh_extent();
+        repeated.carried.push(Carried { var, init: zero, result, reduction: None });
+        self.code().push(Stmt::Loop(Box::new(repeated)));
+        self.own(Value::Array(View { extents: smallvec![result], ..room }))
     }
 
     /// A `loop`. It owns the arrays that it carries.

@@ -3,9 +3,9 @@
 use super::arrays::{Vars, View};
 use super::{Emitter, Value};
 use crate::cover::{Action, Goal, Step};
-use crate::ir::{Const, Fault, Op, Prim, Scalar, Type};
-use crate::schedule::code::{Range, Scope};
-use crate::schedule::loops::{Block, Expr, POINTER, Stmt, Var};
+use crate::ir::{Const, Fault, Op, Prim, Scalar, Type, output};
+use crate::schedule::code::{Code, Range, Scope};
+use crate::schedule::loops::{Block, Expr, Foreign, POINTER, Stmt, Var};
 
 impl Emitter<'_, '_> {
     pub(super) fn value(&mut self, step: usize) -> Value {
@@ -94,6 +94,8 @@ impl Emitter<'_, '_> {
             Op::If => self.branch(at),
             Op::Build => self.strided(at),
             Op::Reduce(prim) | Op::Fold(prim) => Value::Scalar(self.accumulate(at, prim)),
+            Op::Collect => self.collect(at),
+            Op::Print(format) => Value::Scalar(self.print(format, step)),
             Op::Loop => self.iterate(at),
             Op::Update | Op::Scatter => self.overwrite(operands[0], operands[1]),
             Op::Call(procedure, ty) => self.call(procedure, ty, step),
@@ -151,6 +153,24 @@ impl Emitter<'_, '_> {
         self.own(value)
     }
 
+    fn print(&mut self, format: &str, step: &Step) -> Var {
+        let (operands, position) = (self.scalars(&step.operands), self.shared.setting.formats[format]);
+        let code: &mut Code = self.code();
+        let mut args: Vec<Var> = vec![operands[0], code.define(Expr::Table(position), POINTER, true)];
+        args.push(code.number(format.len() as i64));
+        for ty in [Scalar::I64, Scalar::F64] {
+            args.push(match operands.get(1).filter(|&&value| code.ty(value).is_float() == ty.is_float()) {
+                Some(&value) if code.ty(value) == ty => value,
+                Some(&value) => code.cast(value, ty),
+                None => code.value(Const::int(ty, 0)),
+            });
+        }
+        let (token, symbol) = (code.fresh(output::TOKEN), output::PRINT_SYMBOL.to_owned());
+        code.push(Stmt::Foreign(Box::new(Foreign { symbol, family: "print".to_owned(), args, result: Some(token) })));
+        self.shared.barriers += 1;
+        token
+    }
+
     /// Emits a `fill` or some `writes`, which go to `target`.
     pub(super) fn act(&mut self, at: usize, target: &View) {
         let step: &Step = &self.cover.steps[at];
@@ -175,6 +195,14 @@ impl Emitter<'_, '_> {
                 let (value, path) = (self.scalar(operands[0]), self.scalars(&operands[1..]));
                 self.shared.store(&View { path, ..target.clone() }, value);
             }
+            Action::Op(Op::Bucket(prim)) => {
+                let (value, path) = (self.scalar(operands[0]), self.scalars(&operands[1..]));
+                let cell: View = View { path, ..target.clone() };
+                let old: Var = self.shared.load(&cell);
+                let new: Var = self.code().compute(prim, &[old, value]);
+                self.shared.store(&cell, new);
+            }
+            Action::Op(Op::Skip(_)) => {}
             Action::Op(Op::Paste) => {
                 let own: Vars = self.view(operands[1]).own;
                 let mut place = |&step: &usize| {

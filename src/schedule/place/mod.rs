@@ -220,6 +220,10 @@ impl Placer<'_> {
             places[last] = loop_test(self.cover, step).map_or(body, |_| self.open(Kind::AfterTest, body));
             if step.action == Action::Op(Op::Loop) {
                 places[3] = body;
+            } else if step.action == Action::Op(Op::Collect) {
+                // Arms come in pairs, though the second is empty.
+                places[2] = body;
+                [places[3], _] = [true, false].map(|taken| self.open(Kind::Arm(step.operands[2], taken), body));
             }
             [body, places[last]]
         } else if step.action == Action::Op(Op::If) {

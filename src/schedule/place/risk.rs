@@ -29,7 +29,7 @@ pub(super) fn always_runs(cover: &Cover, step: &Step) -> bool {
 
 fn can_fail(cover: &Cover, step: &Step) -> bool {
     match step.action {
-        Action::Op(Op::Checked | Op::Require | Op::Call(..)) => true,
+        Action::Op(Op::Checked | Op::Require | Op::Call(..) | Op::Print(_)) => true,
         Action::Op(Op::Prim(Prim::Div | Prim::Rem)) => {
             step.ty.scalar().is_some_and(Scalar::is_int)
                 && !constant(cover, step.operands[1]).is_some_and(Const::is_true)
@@ -48,6 +48,7 @@ fn certain_from(cover: &Cover) -> Vec<usize> {
         for (k, &operand) in step.operands.iter().enumerate() {
             let depth: usize = match step.opens {
                 Some(_) if k == 4 && loop_test(cover, step).is_some() => usize::MAX,
+                Some(_) if k == 3 && step.action == Action::Op(Op::Collect) => usize::MAX,
                 Some(opened) if k >= outside && always_runs(cover, step) => cover.loops[opened].depth.min(from[at]),
                 Some(opened) if k >= outside => cover.loops[opened].depth,
                 None if k > 0 && step.action == Action::Op(Op::If) => usize::MAX,

@@ -53,14 +53,19 @@ impl Builder<'_> {
         let magnitude: u128 = divisor.unsigned_abs();
         let shift: u32 = magnitude.ilog2();
         if form.ty == Scalar::U64 {
-            let high: Word = self.high_product(Mnemonic::Mul, a, (((2 << shift) - magnitude) << 64) / magnitude + 1);
+            let high: Word = self.high_product(
+                Mnemonic::Mul,
+                a,
+                Word::Const(((((2 << shift) - magnitude) << 64) / magnitude + 1) as u64),
+            );
             let rest: Word = self.prim(Prim::Sub, form, &[a, high]);
             let half: Word = self.prim(Prim::Shr, form, &[rest, int(1)]);
             let scaled: Word = self.prim(Prim::Add, form, &[half, high]);
             return self.prim(Prim::Shr, form, &[scaled, int(shift.into())]);
         }
         let a: Word = self.convert(form, Scalar::I64, a);
-        let high: Word = self.high_product(Mnemonic::Imul, a, (1 << (64 + shift)) / magnitude + 1);
+        let high: Word =
+            self.high_product(Mnemonic::Imul, a, Word::Const(((1 << (64 + shift)) / magnitude + 1) as u64));
         let scaled: Word = self.prim(Prim::Add, INDEX, &[high, a]);
         let floor: Word = self.prim(Prim::Shr, INDEX, &[scaled, int(shift.into())]);
         let sign: Word = self.prim(Prim::Shr, INDEX, &[a, int(63)]);
@@ -68,9 +73,34 @@ impl Builder<'_> {
         self.convert(INDEX, form.ty, quotient)
     }
 
-    /// The upper half of `a` times the low 64 bits of `factor`.
-    fn high_product(&mut self, multiply: Mnemonic, a: Word, factor: u128) -> Word {
-        let [a, factor]: [Reg; 2] = [a, Word::Const(factor as u64)].map(|word| self.reg(INDEX, word));
+    pub(super) fn multiply_high(&mut self, form: Form, a: Word, b: Word) -> Word {
+        let wider: Scalar = match (form.ty.bytes(), form.ty.is_signed()) {
+            (8, _) if form.is_packed() => return self.prim_by_lane(Prim::MulHigh, form, &[a, b]),
+            (8, signed) => return self.high_product(if signed { Mnemonic::Imul } else { Mnemonic::Mul }, a, b),
+            (4, true) => Scalar::I64,
+            (4, false) => Scalar::U64,
+            (_, true) => Scalar::I32,
+            (_, false) => Scalar::U32,
+        };
+        if form.is_packed() && usize::from(form.lanes) * wider.bytes() > self.isa.vector_bytes() {
+            let (half, a, b) = (Form { lanes: form.lanes / 2, ..form }, self.halves(form, a), self.halves(form, b));
+            let products: [Word; 2] = [0, 1].map(|part| self.multiply_high(half, a[part], b[part]));
+            return self.joined(form, products);
+        }
+        let (wide, factors): (Form, [Word; 2]) = (form.of(wider), [a, b].map(|word| self.convert(form, wider, word)));
+        let product: Word = if form.is_packed() && form.ty.bytes() == 4 {
+            let multiply: Mnemonic = if form.ty.is_signed() { Mnemonic::Vpmuldq } else { Mnemonic::Vpmuludq };
+            self.binary(multiply, true, wide, factors[0], factors[1])
+        } else {
+            self.prim(Prim::Mul, wide, &factors)
+        };
+        let high: Word = self.prim(Prim::Shr, wide.unsigned(), &[product, int(form.ty.bits().into())]);
+        self.convert(wide, form.ty, high)
+    }
+
+    /// The upper half of a product of 64-bit words.
+    fn high_product(&mut self, multiply: Mnemonic, a: Word, factor: Word) -> Word {
+        let [a, factor]: [Reg; 2] = [a, factor].map(|word| self.reg(INDEX, word));
         let [low, high]: [Reg; 2] = [(); 2].map(|()| self.fresh(self.kind(INDEX)));
         self.push(Op::Effect(multiply), &[Arg::Use(a), Arg::In(factor, RAX), Arg::Out(low, RAX), Arg::Out(high, RDX)]);
         Word::Reg(high)

@@ -9,6 +9,9 @@ use crate::x86::machine::{Arg, MASK, Op};
 impl Builder<'_> {
     /// Not all of `args` are constants.
     pub(super) fn integer(&mut self, prim: Prim, form: Form, args: &[Word]) -> Word {
+        if prim == Prim::MulHigh {
+            return self.multiply_high(form, args[0], args[1]);
+        }
         if form.ty.is_int() && form.ty.bytes() < 4 {
             return self.small(prim, form, args);
         }

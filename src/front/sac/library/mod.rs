@@ -14,6 +14,7 @@ const TEXT: &str = concat!(
     include_str!("elementwise.sac"),
     include_str!("reductions.sac"),
     include_str!("structure.sac"),
+    include_str!("collections.sac"),
 );
 
 #[derive(Default)]

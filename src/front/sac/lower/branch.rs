@@ -70,6 +70,11 @@ impl Lowering<'_> {
         mut arm: impl FnMut(&mut Self, bool) -> Result<Vec<Option<Value>>>,
     ) -> Result<Vec<Option<Value>>> {
         let span: Span = self.span;
+        let mut arm = |lowering: &mut Self, outcome: bool| {
+            let mut values: Vec<Option<Value>> = arm(lowering, outcome)?;
+            values.extend(lowering.token_value().map(Some));
+            Ok(values)
+        };
         let arms: [Arm; 2] = [self.arm(test, true, &mut arm)?, self.arm(test, false, &mut arm)?];
         self.span = span;
         if arms[0].values.len() != arms[1].values.len() {
@@ -95,7 +100,9 @@ impl Lowering<'_> {
         let rebuilt = |(first, second): (&Option<Value>, &Option<Value>)| {
             second.as_ref().and(first.as_ref()).map(|first| first.with_leaves(&mut leaves))
         };
-        Ok(firsts.iter().zip(&seconds).map(rebuilt).collect())
+        let mut values: Vec<Option<Value>> = firsts.iter().zip(&seconds).map(rebuilt).collect();
+        self.take_token(&mut values);
+        Ok(values)
     }
 
     /// Refuses two values for one place whose element types or ranks differ.

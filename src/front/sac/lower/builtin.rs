@@ -16,9 +16,8 @@ use crate::source::Result;
 /// The built-in names for which the library has no further definition.
 pub(super) const NAMES: [&str; 7] = ["dim", "shape", "sel", "psi", "modarray", "zero", "fma"];
 
-/// Functions of SaC's standard library, or of the additions to it, that cannot be called.
-const UNSUPPORTED: &str = "print printf compress bucket_sum bucket_min bucket_max \
-    argc argv argsv getenv exit error abort show printarray puts putc putchar getc getchar gets scanf sscanf sprintf \
+/// Functions of SaC's standard library that cannot be called.
+const UNSUPPORTED: &str = "argc argv argsv getenv exit error abort show printarray puts putc putchar getc getchar gets scanf sscanf sprintf \
     fopen fclose fflush fprint fprintf fputc fputs fgetc fgets fscanf feof atoi atof strtoi strtod strtof strcmp \
     strlen strcat random srandom rand srand FibrePrint FibreScanIntArray FibreScanDoubleArray FibreScanFloatArray \
     getInterval start end returnResultUnit createRTimer startRTimer stopRTimer getRTimerDbl";
@@ -166,6 +165,16 @@ impl<'a> Lowering<'a> {
                     self.require_same_extents(&first, &second, &format!("the operands of `{}`", self.called_name()))?;
                 }
                 self.shape_vector(&first)
+            }
+            ("_compress", [mask, items]) => self.compress(mask, items)?,
+            ("_bucket_sum", [cells, keys, values]) => return self.bucket(Prim::Add, cells, keys, values),
+            ("_bucket_min", [cells, keys, values]) => return self.bucket(Prim::Min, cells, keys, values),
+            ("_bucket_max", [cells, keys, values]) => return self.bucket(Prim::Max, cells, keys, values),
+            ("_print_element", [Value::Scalar(num)]) => {
+                self.print_element(num.ty, num.term).map(|()| Value::Scalar(*num))?
+            }
+            ("_print_element", [other]) => {
+                return Err(self.error(format!("`print` cannot print {}", self.describe(other))));
             }
             ("_is_zero", [Value::Scalar(count)]) => self.constant(Const::bool(self.terms.int(count.wide) == Some(0))),
             ("_one", [array]) => self.constant(Const::int(array.elem(), 1)),

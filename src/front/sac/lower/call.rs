@@ -30,7 +30,10 @@ impl<'a> Lowering<'a> {
         if self.in_library() && matches!(callee.name.as_str(), "_require" | "_insist") {
             return self.library_requirement(callee.name == "_insist", operands).map(|()| Values::new());
         }
-        if !self.in_library() && (callee.qualified || !self.user.overloads.contains_key(&callee.name)) {
+        if self.in_library() || callee.qualified || !self.user.overloads.contains_key(&callee.name) {
+            if callee.name == "printf" {
+                return self.printf(operands).map(|()| Values::new());
+            }
             self.refuse_unsupported(&callee.name)?;
         }
         let arguments: Values = self.all_values(operands)?;

@@ -8,7 +8,7 @@ use super::value::{Ids, Value, Values};
 use super::{Given, Lowering};
 use crate::front::sac::syntax::ast::{Axis, Base, Definition, Pattern, Slot, TypeDef, Unit};
 use crate::front::{Argument, Request, result_name};
-use crate::ir::{Dim, Function, Id, Output, Param, Program, Scalar};
+use crate::ir::{Const, Dim, Function, Id, Output, Param, Program, Scalar, output};
 use crate::source::{Error, Result, Source};
 
 /// The program whose entry is the one of `candidates`, which are not none, that suits the request best.
@@ -17,11 +17,17 @@ pub(crate) fn lower(source: &Source, user: &Unit, candidates: &[&Definition], re
     let definition: &Definition = best.expect("there is a candidate");
     let mut lowering: Lowering = Lowering::new(source, user, definition);
     lowering.given = Some(Given::default());
+    lowering.shared.printers = super::output::printers(user);
+    let silence: Id = lowering.terms.value(Const::int(output::TOKEN, 0));
+    lowering.token = lowering.shared.printers.contains(definition.name.as_str()).then_some(silence);
     let arguments: Values = lowering.parameters(definition, request)?;
     let results: Values = lowering.run(definition, &arguments)?;
     let (early, late) = lowering.split_requirements();
     for (k, result) in results.iter().enumerate() {
         lowering.outputs(result_name(k, results.len()), result, &late);
+    }
+    if let Some(token) = lowering.token_value() {
+        lowering.output(output::TOKEN_OUTPUT.to_owned(), &token, &[]);
     }
     let precondition: Option<Arc<Function>> = (!early.is_empty()).then(|| Arc::new(lowering.precondition(&early)));
     let mut functions: Vec<Function> = vec![Function { precondition, ..lowering.terms.finish() }];

@@ -25,7 +25,7 @@ impl<'a> Lowering<'a> {
                     lowering.locate(expr.span);
                     lowering.choose(test, |lowering, holds| lowering.values(&operands[if holds { 1 } else { 2 }]))
                 }
-                Kind::With(with) => lowering.with_loop(with),
+                Kind::With(with) => lowering.silently(|lowering| lowering.with_loop(with)),
                 _ => lowering.single(expr).map(|value| smallvec![value]),
             }
         })
@@ -122,7 +122,12 @@ impl<'a> Lowering<'a> {
             Some(outcome) if outcome == goes_on_if => self.condition(right)?,
             Some(_) => left,
             None => {
-                let (right, requirements) = self.guarded(left, goes_on_if, |lowering| lowering.condition(right))?;
+                let evaluate = |lowering: &mut Self| Ok((lowering.condition(right)?, lowering.token));
+                let ((right, token), requirements) = self.guarded(left, goes_on_if, evaluate)?;
+                if let Some((after, before)) = token.zip(self.token) {
+                    let [first, second] = if goes_on_if { [after, before] } else { [before, after] };
+                    self.token = Some(self.terms.choose(left, first, second));
+                }
                 let (right, settled) = (self.wrap(right, &requirements), self.terms.boolean(!goes_on_if));
                 match (self.terms.is_cheap(right), goes_on_if) {
                     (true, true) => self.terms.both(left, right),

@@ -45,6 +45,24 @@ impl Lowering<'_> {
         name: &dyn Fn(usize) -> String,
         body: Body<Self>,
     ) -> Result<Vec<Value>> {
+        let start: Vec<Value> = start.iter().cloned().chain(self.token_value()).collect();
+        let mut last: Vec<Value> = self.carry(index, &start, name, &mut |lowering, mut current| {
+            lowering.take_token(&mut current);
+            let (test, mut next) = body(lowering, current)?;
+            next.extend(lowering.token_value());
+            Ok((test, next))
+        })?;
+        self.take_token(&mut last);
+        Ok(last)
+    }
+
+    fn carry(
+        &mut self,
+        index: Id,
+        start: &[Value],
+        name: &dyn Fn(usize) -> String,
+        body: Body<Self>,
+    ) -> Result<Vec<Value>> {
         let (span, first): (Span, Vec<Value>) = (self.span, leaves_of(start));
         let mut carries: Vec<Carry> = first.iter().map(|leaf| self.first_guess(leaf)).collect();
         loop {

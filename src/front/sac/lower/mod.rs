@@ -7,6 +7,7 @@
 mod branch;
 mod builtin;
 mod call;
+mod collection;
 mod entry;
 mod expression;
 mod fold;
@@ -14,6 +15,7 @@ mod generator;
 mod infer;
 mod iterate;
 mod outline;
+mod output;
 mod pattern;
 mod record;
 mod repeat;
@@ -60,6 +62,8 @@ struct Lowering<'a> {
     scopes: Vec<Vec<Requirement>>,
     /// The indices that pick from a short integer vector. A loop over one probably runs over axes.
     axis_indices: FxHashSet<Id>,
+    /// The token of the latest print. There is none where nothing may print.
+    token: Option<Id>,
     /// Only the entry has this.
     given: Option<Given>,
 }
@@ -69,6 +73,8 @@ struct Lowering<'a> {
 struct Shared<'a> {
     sites: Sites,
     instances: Vec<Instance<'a>>,
+    /// The names of the functions that may print.
+    printers: FxHashSet<&'a str>,
     steps: usize,
     depth: usize,
     /// The latest error would go away if more were constant.
@@ -103,6 +109,7 @@ struct Checkpoint {
     scopes: usize,
     requirements: usize,
     facts: usize,
+    token: Option<Id>,
     span: Span,
 }
 
@@ -119,6 +126,7 @@ impl<'a> Lowering<'a> {
             trail: Vec::new(),
             scopes: vec![Vec::new()],
             axis_indices: FxHashSet::default(),
+            token: None,
             given: None,
         }
     }
@@ -223,6 +231,7 @@ impl<'a> Lowering<'a> {
             scopes: self.scopes.len(),
             requirements: self.scopes[self.scopes.len() - 1].len(),
             facts: self.terms.mark(),
+            token: self.token,
             span: self.span,
         }
     }
@@ -234,6 +243,6 @@ impl<'a> Lowering<'a> {
         self.scopes.truncate(point.scopes);
         self.scopes[point.scopes - 1].truncate(point.requirements);
         self.terms.forget(point.facts);
-        (self.shared.needs_constant, self.span) = (false, point.span);
+        (self.shared.needs_constant, self.span, self.token) = (false, point.span, point.token);
     }
 }

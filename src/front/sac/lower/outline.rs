@@ -11,7 +11,7 @@ use super::{Frame, Lowering, OPTIONAL_STEPS};
 use crate::front::result_name;
 use crate::front::sac::syntax::ast::{Axis, Base, Definition, Pattern};
 use crate::ir::typing::Known;
-use crate::ir::{Dim, Extent, Function, Id, Op, Output, Param, Scalar, Site, Type};
+use crate::ir::{Dim, Extent, Function, Id, Op, Output, Param, Scalar, Site, Type, output};
 use crate::source::{Error, Result};
 
 /// The deepest recursion that is inlined on the chance that it ends.
@@ -132,11 +132,20 @@ impl<'a> Lowering<'a> {
                 _ => operands.push(self.term(leaf)),
             }
         }
-        let types: Vec<Type> =
+        let mut types: Vec<Type> =
             results.iter().flat_map(Form::tensors).map(|(elem, rank)| Type::of_rank(elem, rank as u8)).collect();
+        let prints: bool = self.shared.printers.contains(definition.name.as_str());
+        if prints {
+            operands.push(self.current_token()?);
+            types.push(Type::Scalar(output::TOKEN));
+        }
         let (ty, site): (Type, Site) = (if let [only] = types[..] { only } else { Type::tuple(&types) }, self.site(""));
         let call: Id = self.terms.add_at(Op::Call(position as u32 + 1, ty), &operands, site);
-        let mut outputs = self.terms.unpack(call, types.len()).into_iter().enumerate();
+        let outputs: Vec<Id> = self.terms.unpack(call, types.len());
+        if prints {
+            self.token = outputs.last().copied();
+        }
+        let mut outputs = outputs.into_iter().enumerate();
         let result = |(form, (_, pattern)): (&Form, &(_, Pattern))| {
             let stated: Vec<Option<Id>> = self.stated(pattern, &fit).unwrap_or_default();
             self.assemble(form, &mut |lowering, _, rank| {
@@ -269,11 +278,18 @@ impl<'a> Lowering<'a> {
                 lowering.declare(Param { name, elem, dims: vec![Dim::Any; rank] })
             }));
         }
+        if self.shared.printers.contains(definition.name.as_str()) {
+            let token: Param = Param { name: "<token>".to_owned(), elem: output::TOKEN, dims: Vec::new() };
+            self.token = Some(self.terms.function.declare(token));
+        }
         let results: Values = self.run(definition, &arguments)?;
         let (requirements, leaves): (Vec<Requirement>, Vec<&Value>) =
             (std::mem::take(&mut self.scopes[0]), results.iter().flat_map(Value::leaves).collect());
         for (k, leaf) in leaves.iter().enumerate() {
             self.output(result_name(k, leaves.len()), leaf, &requirements);
+        }
+        if let Some(token) = self.token_value() {
+            self.output(output::TOKEN_OUTPUT.to_owned(), &token, &[]);
         }
         Ok(results.iter().map(Form::of).collect())
     }

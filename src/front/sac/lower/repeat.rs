@@ -89,7 +89,7 @@ impl<'a> Lowering<'a> {
                 Err(error) => return Err(error),
             };
             self.restore(start);
-            let test: Id = self.condition(&repeat.test)?;
+            let test: Id = self.silently(|lowering| lowering.condition(&repeat.test))?;
             match (self.terms.truth(test), failure) {
                 (Some(false), _) => return Ok(()),
                 (Some(true), failure) => {
@@ -111,7 +111,7 @@ impl<'a> Lowering<'a> {
     fn rolled(&mut self, repeat: &'a Loop) -> Result<bool> {
         let (start, steps): (Checkpoint, usize) = (self.checkpoint(), self.shared.steps);
         if let Some(counting) = counting(repeat)
-            && let Some(counter) = self.counter(&counting)?
+            && let Some(counter) = self.silently(|lowering| lowering.counter(&counting))?
             && self.run_loop(repeat, Some(&counter))?
         {
             self.bind(counter.slot, Value::Scalar(counter.last));
@@ -173,7 +173,8 @@ impl<'a> Lowering<'a> {
             let runs: bool = self.terms.trips(counter.index) != Some(0);
             return Ok(self.terms.boolean(runs));
         }
-        let (test, requirements) = self.scoped(|lowering| lowering.condition(&repeat.test))?;
+        let (test, requirements) =
+            self.silently(|lowering| lowering.scoped(|lowering| lowering.condition(&repeat.test)))?;
         self.terms.assume(test, true);
         Ok(self.wrap(test, &requirements))
     }

@@ -24,10 +24,11 @@ pub(super) struct Requirement {
 impl Lowering<'_> {
     /// Runs `work` in a scope of its own, and gives what it requires.
     pub(super) fn scoped<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<(T, Vec<Requirement>)> {
-        let facts: usize = self.terms.mark();
+        let (facts, token): (usize, Option<Id>) = (self.terms.mark(), self.token);
         self.scopes.push(Vec::new());
         let outcome: T = self.locally(work)?;
         self.terms.forget(facts);
+        self.token = token;
         Ok((outcome, self.scopes.pop().expect("the scope is open")))
     }
 

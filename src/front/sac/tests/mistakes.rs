@@ -136,7 +136,10 @@ fn what_is_outside_the_subset_is_refused_by_name() {
         ("int f() { return with { ([0] <= iv < [1]) : 1; } : foldfix(+, 0, 1); }", "foldfix"),
         ("int f() { s = \"text\"; return 1; }", "string"),
         ("int f() { return atoi(argv(1)); }", "atoi"),
-        ("int f() { for (i = 0; i < 3; i++) printf(\"%d\\n\", i); return 1; }", "printf"),
+        (
+            "int g(int i) { printf(\"a\"); return i; } int[.] f(int n) { return { [i] -> g(i) | [i] < [n] }; }",
+            "printing",
+        ),
         ("int f(int n) { while (n > 0) { return 1; } return 0; }", "return"),
         ("int f(int n) { while (n > 0) { break; } return 0; }", "break"),
     ] {
