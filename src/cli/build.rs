@@ -74,6 +74,10 @@ impl Build {
 
     fn export(&self, program: &Program) -> Result<Export> {
         let (entry, stem): (&Function, _) = (program.core.entry(), self.input.file.file_stem().unwrap_or_default());
+        if let Some(origin) = &entry.origin {
+            let name: Option<&str> = self.name.as_deref().or(Some(entry.name.as_str()).filter(|&name| name != "main"));
+            return Ok(export::drop_in(origin, export::symbol(name, &entry.name, &stem.to_string_lossy())?));
+        }
         let symbol: String = export::symbol(self.name.as_deref(), &entry.name, &stem.to_string_lossy())?;
         if self.direct { export::direct(entry, symbol) } else { export::with_status(entry, symbol) }
     }

@@ -12,7 +12,7 @@ use crate::{Blas, Extractor, Isa, Math};
 /// One program, and what is known of its inputs at compile time.
 #[derive(clap::Args)]
 pub(super) struct Input {
-    /// The program: a .dag, .sac, .fpcore or .core file
+    /// The program: a .dag, .sac, .fpcore, .c or .core file
     pub file: PathBuf,
     /// A function's name, an FPCore's :name, or a position from 1 [default: main, else the last]
     #[arg(long, value_name = "X")]
@@ -70,6 +70,15 @@ pub(super) struct Tuning {
     /// The BLAS library: auto, builtin, none, or the path of a CBLAS shared library
     #[arg(long, value_name = "WHICH", default_value = "auto", help_heading = "Machine")]
     blas: Blas,
+    /// A folder to look for headers in
+    #[arg(short = 'I', value_name = "FOLDER", help_heading = "C files")]
+    include: Vec<PathBuf>,
+    /// Define a macro
+    #[arg(short = 'D', value_name = "NAME[=VALUE]", help_heading = "C files")]
+    define: Vec<String>,
+    /// An array parameter whose contents the caller ignores afterwards
+    #[arg(long, value_name = "NAME", help_heading = "C files")]
+    scratch: Vec<String>,
 }
 
 impl Input {
@@ -102,6 +111,9 @@ impl Tuning {
             isa: self.isa,
             threads: self.threads,
             blas: self.blas.clone(),
+            includes: self.include.clone(),
+            defines: self.define.clone(),
+            scratch: self.scratch.clone(),
         })
     }
 }

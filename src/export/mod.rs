@@ -1,11 +1,13 @@
 //! From machine code to files that other programs link: an ELF object or a shared library, and its C header.
 
+mod drop_in;
 mod elf;
 mod header;
 mod link;
 mod names;
 mod signature;
 
+pub(crate) use drop_in::drop_in;
 pub(crate) use header::{is_ours, prototype};
 pub(crate) use link::shared_library;
 pub(crate) use names::symbol;

@@ -1,5 +1,6 @@
 //! The front stage: a source text in any language becomes a core program.
 
+pub(crate) mod c;
 pub(crate) mod dag;
 mod fpcore;
 mod sac;
@@ -22,6 +23,7 @@ pub(crate) struct Request {
     pub arguments: Vec<Argument>,
     /// The rank of such a parameter when no argument gives it. Without one that is an error.
     pub default_rank: Option<usize>,
+    pub c: c::Settings,
 }
 
 /// What is known of a parameter's value before the program is read.
@@ -61,10 +63,16 @@ enum Language {
     Sac,
     FpCore,
     Core,
+    C,
 }
 
-const EXTENSIONS: [(&str, Language); 4] =
-    [("dag", Language::Dag), ("sac", Language::Sac), ("fpcore", Language::FpCore), ("core", Language::Core)];
+const EXTENSIONS: [(&str, Language); 5] = [
+    ("dag", Language::Dag),
+    ("sac", Language::Sac),
+    ("fpcore", Language::FpCore),
+    ("c", Language::C),
+    ("core", Language::Core),
+];
 
 impl Language {
     fn of_path(path: &Path) -> Option<Language> {
@@ -88,7 +96,14 @@ pub(crate) fn is_program(path: &Path) -> bool {
 /// Reads the requested program, in the language that the source's extension names.
 pub(crate) fn read(source: &Source, request: &Request) -> Result<Program> {
     let entry: Option<&str> = request.entry.as_deref();
-    match Language::of(source)? {
+    let language: Language = Language::of(source)?;
+    if language != Language::C && !request.c.scratch.is_empty() {
+        return Err(Error::input(
+            "`--scratch` is for a .c file: in other languages, leave the array out of the results",
+        ));
+    }
+    match language {
+        Language::C => c::read(source, request),
         Language::Sac => sac::read(source, request),
         Language::FpCore => fpcore::read(source, entry),
         Language::Dag => only(source, dag::read(source)?, entry),
@@ -97,9 +112,10 @@ pub(crate) fn read(source: &Source, request: &Request) -> Result<Program> {
 }
 
 /// The programs of a file, whether or not each can be read.
-pub(crate) fn entries(source: &Source) -> Result<Vec<Entry>> {
+pub(crate) fn entries(source: &Source, settings: &c::Settings) -> Result<Vec<Entry>> {
     let labels: Vec<String> = match Language::of(source)? {
         Language::Sac => return Ok(vec![sac::default_entry(source)?]),
+        Language::C => return Ok(vec![c::default_entry(source, settings)?]),
         Language::FpCore => fpcore::labels(source)?,
         Language::Dag | Language::Core => vec![stem(source).to_owned()],
     };
@@ -110,7 +126,7 @@ pub(crate) fn entries(source: &Source) -> Result<Vec<Entry>> {
 pub(crate) fn precondition(source: &Source, request: &Request) -> Result<Option<Program>> {
     match Language::of(source)? {
         Language::FpCore => fpcore::precondition(source, request.entry.as_deref()),
-        Language::Dag | Language::Sac | Language::Core => Ok(None),
+        Language::Dag | Language::Sac | Language::Core | Language::C => Ok(None),
     }
 }
 

@@ -13,10 +13,10 @@ fn the_extension_picks_the_language() {
         assert_eq!(interpret::run(&read_text(name, text).unwrap(), &[], 10).unwrap(), [Tensor::scalar(1.0)]);
         let source = Source::new(name, text);
         let request = |entry: &str| Request { entry: Some(entry.to_owned()), ..Request::default() };
-        assert!(read(&source, &request(&entries(&source).unwrap()[0].selector)).is_ok());
+        assert!(read(&source, &request(&entries(&source, &Default::default()).unwrap()[0].selector)).is_ok());
         assert!(read(&source, &request("2")).unwrap_err().brief().contains("no entry `2`"));
     }
-    assert!(read_text("a.txt", "1").unwrap_err().brief().contains("`.dag`, `.sac`, `.fpcore` or `.core`"));
+    assert!(read_text("a.txt", "1").unwrap_err().brief().contains("`.dag`, `.sac`, `.fpcore`, `.c` or `.core`"));
 }
 
 #[test]

@@ -8,6 +8,7 @@ pub(crate) mod guard;
 pub(crate) mod interpret;
 mod node;
 pub(crate) mod output;
+pub(crate) mod plain;
 mod prim;
 mod program;
 pub(crate) mod reach;

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::plain::Origin;
 use super::typing::Known;
 use super::{Const, Dag, Id, Op, Scalar, Tensor, Type};
 use crate::source::{Error, Location};
@@ -25,6 +26,8 @@ pub(crate) struct Program {
     /// The entry, then the functions that are called and not inlined.
     pub functions: Vec<Function>,
     pub sites: Sites,
+    /// What the front end has to say about places in the source, such as why a loop stays sequential.
+    pub notes: Vec<(Location, String)>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -38,6 +41,8 @@ pub(crate) struct Function {
     /// What is checked before the entry runs, and may then be taken as fact: a function of the same parameters whose
     /// outputs, in order, are `(require c true shown...)`. Only the entry has one.
     pub precondition: Option<Arc<Function>>,
+    /// The statements that the terms were lifted from. They run instead where the precondition does not hold.
+    pub origin: Option<Arc<Origin>>,
 }
 
 /// A scalar or an array that the caller supplies.
@@ -136,6 +141,7 @@ impl Function {
             dag: Dag::default(),
             tables: self.tables.clone(),
             precondition: self.precondition.clone(),
+            origin: self.origin.clone(),
         }
     }
 
@@ -187,6 +193,10 @@ impl Sites {
 
     fn get(&self, site: Site) -> Option<&(Location, String)> {
         self.0.get((site.0 as usize).checked_sub(1)?)
+    }
+
+    pub fn location(&self, site: Site) -> Option<&Location> {
+        self.get(site).map(|(location, _)| location)
     }
 
     pub fn text(&self, site: Site) -> &str {

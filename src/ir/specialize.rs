@@ -1,5 +1,6 @@
 //! Puts what is known of a function's inputs into its terms. The rules then do the partial evaluation.
 
+use super::plain::Origin;
 use super::{Dim, Function, Id, Node, Op, Output, Param, Tensor};
 
 /// What is known of one parameter.
@@ -81,6 +82,13 @@ impl Function {
         };
         result.outputs = self.outputs.iter().map(copy).collect();
         result.precondition = self.precondition.as_ref().map(|precondition| precondition.specialized(bindings).into());
+        result.origin = self.origin.as_deref().map(|origin| {
+            let mut fixed: Vec<Option<Tensor>> = origin.fixed.clone();
+            for (input, binding) in origin.open().zip(bindings) {
+                fixed[input] = if let Binding::Value(value) = binding { Some(value.clone()) } else { None };
+            }
+            Origin { fixed, ..origin.clone() }.into()
+        });
         result
     }
 }

@@ -14,6 +14,7 @@ use crate::rewrite::rules::Rule;
 use crate::runtime::arguments::Given;
 use crate::runtime::{Counts, Executable, Library, Prepared};
 use crate::schedule::loops::LoopProgram;
+use crate::schedule::{Caller, Schedule};
 use crate::source::{Error, Result};
 use crate::x86::{self, Code};
 
@@ -42,7 +43,8 @@ pub struct Kernel {
     source: Program,
     optimized: ir::Program,
     covers: Vec<Cover>,
-    loops: Arc<LoopProgram>,
+    schedule: Schedule,
+    loops: OnceLock<Arc<LoopProgram>>,
     report: Report,
     /// Each is made when it is first needed.
     code: OnceLock<Result<(Code, Duration)>>,
@@ -70,7 +72,7 @@ impl Kernel {
         source: Program,
         optimized: ir::Program,
         covers: Vec<Cover>,
-        loops: LoopProgram,
+        schedule: Schedule,
         report: Report,
     ) -> Kernel {
         Kernel {
@@ -78,7 +80,8 @@ impl Kernel {
             source,
             optimized,
             covers,
-            loops: Arc::new(loops),
+            schedule,
+            loops: OnceLock::new(),
             report,
             code: OnceLock::new(),
             executable: OnceLock::new(),
@@ -111,7 +114,7 @@ impl Kernel {
             Emit::Core => Ok(ir::text::print(&self.optimized)),
             Emit::Dag => self.residual(),
             Emit::Cover => Ok(report::covers(&self.optimized, &self.covers)),
-            Emit::Loops => Ok(report::loops(&self.optimized, &self.loops)),
+            Emit::Loops => Ok(report::loops(&self.optimized, self.loops())),
             Emit::Asm => Ok(self.code()?.listing()),
             Emit::Egraph => self.compiler.egraph(&self.source),
         })
@@ -119,7 +122,9 @@ impl Kernel {
 
     /// The program as the C function that `export` describes.
     pub(crate) fn object(&self, export: &Export) -> Result<Object> {
-        export::object(export, self.code()?, &self.optimized.sites, &self.compiler.options().blas)
+        let loops = || self.schedule.for_caller(self.optimized.entry(), Caller::Pointers);
+        let code: Code = with_large_stack(|| x86::compile(&loops(), self.compiler.0.isa))?;
+        export::object(export, &code, &self.optimized.sites, &self.compiler.options().blas)
     }
 
     /// The dag notation has no routines, and cannot always say that several stores happen at once. What it cannot
@@ -140,17 +145,21 @@ impl Kernel {
         bind(self.source.core.entry(), args.into_iter().map(|(name, value)| (name.to_owned(), Given::from(value))))
     }
 
+    fn loops(&self) -> &Arc<LoopProgram> {
+        self.loops.get_or_init(|| self.schedule.for_caller(self.optimized.entry(), Caller::Tensors))
+    }
+
     fn code(&self) -> Result<&Code> {
         let encode = || {
             let start: Instant = Instant::now();
-            with_large_stack(|| x86::compile(&self.loops, self.compiler.0.isa)).map(|code| (code, start.elapsed()))
+            with_large_stack(|| x86::compile(self.loops(), self.compiler.0.isa)).map(|code| (code, start.elapsed()))
         };
         self.code.get_or_init(encode).as_ref().map(|(code, _)| code).map_err(Error::clone)
     }
 
     fn interpreter(&self) -> Result<Executable> {
         with_large_stack(|| {
-            Executable::interpreted(self.loops.clone(), &|symbol| self.compiler.0.library.resolve(symbol))
+            Executable::interpreted(self.loops().clone(), &|symbol| self.compiler.0.library.resolve(symbol))
         })
     }
 
@@ -170,7 +179,7 @@ impl Kernel {
     /// Runs on arguments that fit the signature.
     pub(crate) fn run_bound(&self, args: Vec<Tensor>) -> Result<Results> {
         let setup = &self.compiler.0;
-        if setup.engine == Engine::Interp && !setup.options.optimize {
+        if setup.engine == Engine::Interp && !setup.options.optimize && self.optimized.entry().origin.is_none() {
             return ir::interpret::run(&self.source.core, &args, u64::MAX).map(|outputs| self.named(outputs));
         }
         let (executable, _threads) = (self.executable()?, setup.library.enter());

@@ -15,8 +15,7 @@ use crate::front::{self, Argument, Request};
 use crate::ir::{self, Function, Instance, Op, Type};
 use crate::rewrite::rules::{Rule, RuleSet};
 use crate::runtime::Library;
-use crate::schedule::loops::LoopProgram;
-use crate::schedule::{Chosen, Meaning, schedule};
+use crate::schedule::{Chosen, Meaning, Schedule, schedule};
 use crate::source::{Error, Result, Source};
 use crate::x86::Isa;
 pub use kernel::{Call, Emit, Kernel, Results};
@@ -93,7 +92,8 @@ impl Compiler {
     }
 
     pub(crate) fn request(&self, entry: Option<&str>) -> Request {
-        Request { entry: entry.map(str::to_owned), routines: self.0.rules.routines.clone(), ..Request::default() }
+        let (routines, c) = (self.0.rules.routines.clone(), self.0.options.c());
+        Request { entry: entry.map(str::to_owned), routines, c, ..Request::default() }
     }
 
     pub(crate) fn options(&self) -> &Options {
@@ -133,7 +133,8 @@ impl Compiler {
                 covers.push(cover);
             }
             let mut precondition: Option<Cover> = None;
-            if let Some(tests) = functions[0].precondition.take() {
+            let is_lifted: bool = functions[0].origin.is_some();
+            if let Some(tests) = functions[0].precondition.take_if(|_| !is_lifted) {
                 let Candidate { function, cover } = optimizer.precondition(&tests, &setup.target())?;
                 (functions[0].precondition, precondition) = (Some(Arc::new(function)), Some(cover));
             }
@@ -148,9 +149,10 @@ impl Compiler {
                 precondition: precondition.as_ref(),
                 meanings: &meanings,
             };
-            let loops: LoopProgram = schedule(&chosen, setup.options.math, setup.isa.vector_bytes(), &offers)?;
+            let loops: Schedule = schedule(&chosen, setup.options.math, setup.isa.vector_bytes(), &offers)?;
             optimizer.report.spend("schedule", start);
-            let optimized: ir::Program = ir::Program { functions, sites: program.core.sites.clone() };
+            let optimized: ir::Program =
+                ir::Program { functions, sites: program.core.sites.clone(), notes: program.core.notes.clone() };
             Ok(Kernel::new(self.clone(), program.clone(), optimized, covers, loops, optimizer.report))
         })
     }

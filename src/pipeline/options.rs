@@ -1,8 +1,10 @@
 //! What a compiler can be told.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::extract::Extractor;
+use crate::front::c::Settings;
 use crate::ir::Math;
 use crate::runtime::Blas;
 use crate::source::Source;
@@ -53,6 +55,19 @@ pub struct Options {
     pub threads: Option<usize>,
     /// Which library provides BLAS routines.
     pub blas: Blas,
+    /// The folders in which the C preprocessor looks for headers.
+    pub includes: Vec<PathBuf>,
+    /// The macros that the C preprocessor starts with, as `NAME` or `NAME=VALUE`.
+    pub defines: Vec<String>,
+    /// The array parameters of a C function whose contents its caller ignores afterwards.
+    pub scratch: Vec<String>,
+}
+
+impl Options {
+    pub(crate) fn c(&self) -> Settings {
+        let (includes, defines, scratch) = (self.includes.clone(), self.defines.clone(), self.scratch.clone());
+        Settings { includes, defines, scratch, math: self.math }
+    }
 }
 
 impl Default for Options {
@@ -71,6 +86,9 @@ impl Default for Options {
             isa: None,
             threads: None,
             blas: Blas::default(),
+            includes: Vec::new(),
+            defines: Vec::new(),
+            scratch: Vec::new(),
         }
     }
 }

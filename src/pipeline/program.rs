@@ -66,6 +66,9 @@ impl Program {
     pub(crate) fn fix_given(&mut self, name: &str, value: Given) -> Result<()> {
         let entry: &Function = self.core.entry();
         let at: usize = position(entry, name)?;
+        if entry.origin.is_some() && !entry.params[at].dims.is_empty() && is_written(entry, at) {
+            return Err(Error::input(format!("`{name}` cannot be fixed: the function writes to it")));
+        }
         let value: Tensor = value.into_tensor(&entry.params[at])?;
         arguments::check(
             &Function { params: vec![entry.params[at].clone()], ..Function::default() },
@@ -157,9 +160,18 @@ pub(crate) fn position(function: &Function, name: &str) -> Result<usize> {
     })
 }
 
+/// Whether the parameter at this position is an array that the function changes.
+fn is_written(function: &Function, at: usize) -> bool {
+    function
+        .origin
+        .as_ref()
+        .map_or_else(|| function.outputs.iter().any(|output| output.into == Some(at)), |origin| origin.writes(at))
+}
+
 /// The arguments of `function` in order, from values by name.
 ///
-/// A vector that an output overwrites may be left out. It is then zeros, as many as the highest position needs.
+/// A vector that an output overwrites may be left out. It is then zeros, as many as the highest position needs. So
+/// may any array that a C function writes, and a size that follows from the shapes of the others.
 pub(crate) fn bind(function: &Function, given: impl IntoIterator<Item = (String, Given)>) -> Result<Vec<Tensor>> {
     let mut args: Vec<Option<Tensor>> = vec![None; function.params.len()];
     for (name, value) in given {
@@ -168,9 +180,14 @@ pub(crate) fn bind(function: &Function, given: impl IntoIterator<Item = (String,
             return Err(Error::input(format!("the input `{name}` is given twice")));
         }
     }
-    let is_optional = |at: usize| {
-        function.params[at].dims.len() == 1 && function.outputs.iter().any(|output| output.into == Some(at))
-    };
+    let scalar = |arg: &Option<Tensor>| arg.as_ref().filter(|arg| arg.shape().is_empty()).map(|arg| arg.get(0));
+    let mut scalars: Vec<Option<Const>> = args.iter().map(scalar).collect();
+    if let Some(origin) = &function.origin {
+        origin.infer(&mut scalars, &args.iter().map(|arg| arg.as_ref().map(Tensor::shape)).collect::<Vec<_>>());
+        args.iter_mut().zip(&scalars).for_each(|(arg, value)| *arg = arg.take().or(value.map(Tensor::from_const)));
+    }
+    let is_optional =
+        |at: usize| (function.params[at].dims.len() == 1 || function.origin.is_some()) && is_written(function, at);
     let missing: Vec<&Param> = function
         .params
         .iter()
@@ -183,8 +200,6 @@ pub(crate) fn bind(function: &Function, given: impl IntoIterator<Item = (String,
         return Err(Error::input(format!("no value is given for {}", names.join(", ")))
             .help(format!("pass `--arg {}=...`", first.name)));
     }
-    let scalars: Vec<Option<Const>> =
-        args.iter().map(|arg| arg.as_ref().filter(|arg| arg.shape().is_empty()).map(|arg| arg.get(0))).collect();
     let zeros = |at: usize| {
         let Param { name, elem, dims } = &function.params[at];
         let fixed: Option<usize> = if let Dim::Fixed(extent) = dims[0] { Some(extent as usize) } else { None };
@@ -192,6 +207,9 @@ pub(crate) fn bind(function: &Function, given: impl IntoIterator<Item = (String,
             Error::input(format!("the size of `{name}` is not known before running"))
                 .help(format!("pass `--arg {name}=...`"))
         };
+        if let Some(origin) = &function.origin {
+            return Tensor::zeros(*elem, &origin.shape(at, &scalars).ok_or_else(unknown)?);
+        }
         Tensor::zeros(*elem, &[fixed.or_else(|| ir::reach::needed_extent(function, at, &scalars)).ok_or_else(unknown)?])
     };
     let args: Vec<Tensor> =

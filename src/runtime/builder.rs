@@ -158,6 +158,6 @@ impl Builder {
         let body = Block { stmts: self.stmts, yields: self.yields };
         let procedure = Procedure { name: "main".into(), types: self.types, params: self.params, body };
         let loops = LoopProgram { procedures: vec![procedure], tables: vec![], math: Math::Exact };
-        (Program { functions: vec![self.signature], sites: Sites::default() }, Arc::new(loops))
+        (Program { functions: vec![self.signature], sites: Sites::default(), notes: Vec::new() }, Arc::new(loops))
     }
 }

@@ -5,9 +5,11 @@ mod code;
 mod emit;
 pub(crate) mod loops;
 mod place;
+mod plain;
 mod reuse;
 mod walk;
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
@@ -17,6 +19,22 @@ use crate::ir::{Function, Instance, Math, Op, Tensor};
 use crate::source::Result;
 use loops::{LoopProgram, Procedure};
 use place::Placement;
+pub(crate) use plain::Caller;
+
+/// The loops for a program's terms.
+pub(crate) struct Schedule {
+    loops: Arc<LoopProgram>,
+    /// Whether no loop copies a whole array in order to change it.
+    pub is_in_place: bool,
+}
+
+impl Schedule {
+    /// All that runs when `entry` is called. Only a function that was lifted from C depends on its caller.
+    pub fn for_caller(&self, entry: &Function, caller: Caller) -> Arc<LoopProgram> {
+        let lifted = |origin| Arc::new(plain::dispatch(entry, origin, &self.loops, self.is_in_place, caller));
+        entry.origin.as_deref().map_or_else(|| self.loops.clone(), lifted)
+    }
+}
 
 /// The loops that stand in for a routine's C function.
 pub(crate) struct Meaning {
@@ -33,6 +51,7 @@ struct Setting<'a> {
     tables: Vec<Arc<Tensor>>,
     /// The table that holds each format's bytes.
     formats: FxHashMap<&'static str, u32>,
+    copies_in_loop: Cell<bool>,
 }
 
 /// The covers of a program.
@@ -57,7 +76,7 @@ pub(crate) fn schedule<'a>(
     math: Math,
     vector_bytes: usize,
     offers: &dyn Fn(&str) -> bool,
-) -> Result<LoopProgram> {
+) -> Result<Schedule> {
     let mut tables: Vec<Arc<Tensor>> = Vec::new();
     let mut unit = |function: &Function, cover: &'a Cover| -> Result<Unit<'a>> {
         let first_table: u32 = tables.len() as u32;
@@ -84,15 +103,17 @@ pub(crate) fn schedule<'a>(
             tables.push(Arc::new(Tensor::new(&[format.len()], format.as_bytes())?));
         }
     }
-    let setting: Setting = Setting { math, vector_bytes, offers, meanings, tables, formats };
+    let setting: Setting =
+        Setting { math, vector_bytes, offers, meanings, tables, formats, copies_in_loop: Cell::new(false) };
     let emit = |(function, unit): (&Function, &Unit)| {
         let mut procedure: Procedure = emit::procedure(function, precondition.take().as_ref(), unit, &setting);
         clean::clean(&mut procedure);
         procedure
     };
-    Ok(LoopProgram {
+    let loops: LoopProgram = LoopProgram {
         procedures: chosen.functions.iter().zip(&units).map(emit).collect(),
         tables: setting.tables,
         math,
-    })
+    };
+    Ok(Schedule { loops: Arc::new(loops), is_in_place: !setting.copies_in_loop.get() })
 }

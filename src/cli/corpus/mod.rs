@@ -15,6 +15,7 @@ use serde_json::{Value, json};
 
 use super::flags::Tuning;
 use super::{Passed, note, print, print_json};
+use crate::front::c::Settings;
 use crate::front::{self, Entry};
 use crate::pipeline::{STACK_BYTES, declare_large_stack};
 use crate::report::{json, table};
@@ -49,10 +50,11 @@ impl Corpus {
     pub fn execute(self) -> Result<Passed> {
         let options = self.tuning.options()?;
         let threads = rayon::ThreadPoolBuilder::new().num_threads(options.threads.unwrap_or(0));
+        let settings: Settings = options.c();
         let checker: Checker = Checker::new(options, self.generic)?;
         let pool = threads.stack_size(STACK_BYTES).start_handler(|_| declare_large_stack()).build();
         let pool: rayon::ThreadPool = pool.map_err(|cause| Error::failed(format!("cannot start threads: {cause}")))?;
-        let jobs: Vec<Job> = jobs(&self.paths)?;
+        let jobs: Vec<Job> = jobs(&self.paths, &settings)?;
         let style = ProgressStyle::with_template("{bar:30} {pos}/{len} {wide_msg}").expect("the template is valid");
         let progress: ProgressBar = ProgressBar::new(jobs.len() as u64).with_style(style);
         let mut rows: Vec<Row> = Vec::new();
@@ -70,7 +72,7 @@ impl Corpus {
     }
 }
 
-fn jobs(paths: &[PathBuf]) -> Result<Vec<Job>> {
+fn jobs(paths: &[PathBuf], settings: &Settings) -> Result<Vec<Job>> {
     let mut jobs: Vec<Job> = Vec::new();
     for path in paths {
         std::fs::metadata(path).map_err(|cause| Error::io("read", &path.display().to_string(), &cause))?;
@@ -81,7 +83,7 @@ fn jobs(paths: &[PathBuf]) -> Result<Vec<Job>> {
         {
             match found {
                 Ok(entry) if entry.file_type().is_dir() || (entry.depth() > 0 && !front::is_program(entry.path())) => {}
-                Ok(entry) => jobs.extend(jobs_in(entry.path())),
+                Ok(entry) => jobs.extend(jobs_in(entry.path(), settings)),
                 Err(cause) => {
                     let file: String = cause.path().unwrap_or(path).display().to_string();
                     jobs.push(Job { file, program: Err(Error::input(cause.to_string())) });
@@ -92,9 +94,9 @@ fn jobs(paths: &[PathBuf]) -> Result<Vec<Job>> {
     if jobs.is_empty() { Err(Error::input("there is no program in these files and folders")) } else { Ok(jobs) }
 }
 
-fn jobs_in(path: &Path) -> Vec<Job> {
+fn jobs_in(path: &Path, settings: &Settings) -> Vec<Job> {
     let job = |program: Result<(Source, Entry)>| Job { file: path.display().to_string(), program };
-    match Source::read(path).and_then(|source| Ok((front::entries(&source)?, source))) {
+    match Source::read(path).and_then(|source| Ok((front::entries(&source, settings)?, source))) {
         Ok((entries, source)) => entries.into_iter().map(|entry| job(Ok((source.clone(), entry)))).collect(),
         Err(error) => vec![job(Err(error))],
     }

@@ -122,8 +122,11 @@ impl<'a> Sampler<'a> {
             complete.push(match arg {
                 Some(arg) => arg,
                 None => {
-                    let shape: Vec<usize> =
-                        self.shapes[at].clone().unwrap_or_else(|| param.dims.iter().map(extent).collect());
+                    let declared = || entry.origin.as_ref()?.shape(at, &scalars);
+                    let shape: Vec<usize> = self.shapes[at]
+                        .clone()
+                        .or_else(declared)
+                        .unwrap_or_else(|| param.dims.iter().map(extent).collect());
                     Tensor::collect(param.elem, &shape, std::iter::repeat_with(|| self.element(param.elem, run)))?
                 }
             });

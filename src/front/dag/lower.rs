@@ -39,7 +39,7 @@ pub(super) fn lower(source: &Source, graph: &Graph) -> Result<Program> {
     if let Some(&term) = lowering.memories.last() {
         function.outputs.push(Output { name: MEMORY.to_owned(), term, into: Some(function.params.len() - 1) });
     }
-    Ok(Program { functions: vec![function], sites })
+    Ok(Program { functions: vec![function], sites, notes: Vec::new() })
 }
 
 /// For each name, whether it reaches an address or a bound through `Add`, `Sub` and `Mul`.

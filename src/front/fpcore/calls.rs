@@ -72,7 +72,11 @@ pub(super) fn lower(file: &File, position: usize, goal: Goal) -> Result<Program>
         linker.settle(stuck, Type::Scalar(file.core(linker.instances[stuck].core)?.precision));
         linker.enqueue(stuck);
     }
-    Ok(Program { functions: linker.instances.into_iter().map(|instance| instance.function).collect(), sites })
+    Ok(Program {
+        functions: linker.instances.into_iter().map(|instance| instance.function).collect(),
+        sites,
+        notes: Vec::new(),
+    })
 }
 
 impl Linker {

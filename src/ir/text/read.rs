@@ -41,7 +41,7 @@ pub(crate) fn read(source: &Source, routines: &[&'static Routine]) -> Result<Pro
         functions[position] = body.read(&context, Some(&mut sites), position == 0)?;
         context.callees.entry(body.name).and_modify(|callee| callee.result = Some(functions[position].result_type()));
     }
-    Ok(Program { functions, sites })
+    Ok(Program { functions, sites, notes: Vec::new() })
 }
 
 /// Reads the statements of one function, in which `T` stands for `element`. Its failures have no sites.

@@ -68,6 +68,14 @@ impl Code {
         }
     }
 
+    /// Code around a procedure that has variables of these types, and these parameters.
+    pub fn continuing(types: &[Scalar], params: &[Var]) -> Code {
+        let mut code: Code = Code::new();
+        code.variables = types.iter().map(|&ty| Variable { ty, expr: None, block: None }).collect();
+        params.iter().for_each(|param| code.variables[param.0 as usize].block = Some((0, 0)));
+        code
+    }
+
     pub fn finish(mut self, name: String, params: Vec<Var>, yields: Vec<Var>) -> Procedure {
         let body: Block = self.close(yields);
         Procedure { name, types: self.variables.iter().map(|variable| variable.ty).collect(), params, body }

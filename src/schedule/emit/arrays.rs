@@ -172,6 +172,15 @@ impl Shared<'_> {
         copy
     }
 
+    /// The same for an array that could not be taken over.
+    pub fn duplicate_live(&mut self, source: &View) -> View {
+        let buffer = &self.buffers[source.buffer];
+        if !self.code.nest().is_empty() && source.is_whole() && (buffer.is_carried || !buffer.is_allocated) {
+            self.setting.copies_in_loop.set(true);
+        }
+        self.duplicate(source)
+    }
+
     /// Writes `source` to the same positions of `target`.
     pub fn copy(&mut self, source: &View, target: &View) {
         self.for_each(&[source.clone(), target.clone()], target.own.is_empty(), &mut |shared, elements| {
@@ -195,7 +204,11 @@ impl Shared<'_> {
 
 impl Loop {
     /// A loop that carries nothing.
-    pub(super) fn plain(index: Var, Range { lo, hi, step }: Range, body: crate::schedule::loops::Block) -> Loop {
+    pub(in crate::schedule) fn plain(
+        index: Var,
+        Range { lo, hi, step }: Range,
+        body: crate::schedule::loops::Block,
+    ) -> Loop {
         Loop { index, lo, hi, step, carried: Vec::new(), test: None, body, vector: None }
     }
 }

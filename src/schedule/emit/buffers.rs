@@ -173,7 +173,7 @@ impl Emitter<'_, '_> {
             Value::Array(view)
                 if reader.is_some_and(|reader| self.is_used(view.buffer, reader, 0)) || !self.steal(&view) =>
             {
-                Value::Array(self.shared.duplicate(&view))
+                Value::Array(self.shared.duplicate_live(&view))
             }
             _ => value,
         }

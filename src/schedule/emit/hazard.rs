@@ -16,7 +16,7 @@ impl Emitter<'_, '_> {
     pub(super) fn overwrite(&mut self, base: usize, change: usize) -> Value {
         let old: View = self.view(base);
         if !self.steal(&old) {
-            let new: View = self.shared.duplicate(&old);
+            let new: View = self.shared.duplicate_live(&old);
             self.act(change, &new);
             return self.own(Value::Array(new));
         }

@@ -32,7 +32,7 @@ pub(crate) fn lower(source: &Source, user: &Unit, candidates: &[&Definition], re
     let precondition: Option<Arc<Function>> = (!early.is_empty()).then(|| Arc::new(lowering.precondition(&early)));
     let mut functions: Vec<Function> = vec![Function { precondition, ..lowering.terms.finish() }];
     functions.extend(lowering.shared.instances.into_iter().filter_map(|instance| instance.function));
-    Ok(Program { functions, sites: lowering.shared.sites })
+    Ok(Program { functions, sites: lowering.shared.sites, notes: Vec::new() })
 }
 
 /// The argument for a parameter, or for its first field, with the number of axes that its element type accounts for.

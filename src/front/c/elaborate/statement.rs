@@ -1,0 +1,195 @@
+//! Statements.
+
+use lang_c::ast::{BlockItem, Expression, ForInitializer, Label, LabeledStatement, Statement, SwitchStatement};
+use lang_c::span::{Node, Span};
+
+use super::Elaborator;
+use super::value::{Object, Value, cast, promoted};
+use crate::ir::plain::{Expr, Stmt};
+use crate::ir::{Prim, Scalar};
+use crate::source::Result;
+
+/// The labels of a `switch` so far.
+pub(super) struct Switch {
+    ty: Scalar,
+    /// The least and the greatest value of each case.
+    cases: Vec<([i128; 2], usize)>,
+    default: Option<usize>,
+}
+
+/// The parts of a `for`, a `while` or a `do`.
+struct Repetition<'a> {
+    test: Option<&'a Node<Expression>>,
+    body: &'a Node<Statement>,
+    step: Option<&'a Node<Expression>>,
+    tests_first: bool,
+}
+
+impl<'a> Elaborator<'a> {
+    pub(super) fn item(&mut self, item: &'a Node<BlockItem>) -> Result<()> {
+        match &item.node {
+            BlockItem::Declaration(declaration) => self.declaration(&declaration.node),
+            BlockItem::Statement(statement) => self.statement(statement),
+            BlockItem::StaticAssert(_) => Ok(()),
+        }
+    }
+
+    fn arm(&mut self, statement: Option<&'a Node<Statement>>) -> Result<Vec<Stmt>> {
+        self.apart(|this| statement.map_or(Ok(()), |statement| this.statement(statement))).map(|(stmts, ())| stmts)
+    }
+
+    fn jump(&mut self, target: Option<usize>, word: &str, span: Span) -> Result<()> {
+        let target: usize = target.ok_or_else(|| self.error(span, format!("this `{word}` is in no loop")))?;
+        self.out.push(Stmt::Goto(target));
+        Ok(())
+    }
+
+    pub(super) fn statement(&mut self, statement: &'a Node<Statement>) -> Result<()> {
+        let span: Span = statement.span;
+        self.grow(span)?;
+        match &statement.node {
+            Statement::Compound(items) => self.scoped(|this| items.iter().try_for_each(|item| this.item(item))),
+            Statement::Expression(expression) => expression.iter().try_for_each(|effect| self.object(effect).map(drop)),
+            Statement::Labeled(labeled) => self.labeled(&labeled.node, span),
+            Statement::Switch(switch) => self.switch(&switch.node),
+            Statement::If(branch) => {
+                let test: Expr = self.test(&branch.node.condition)?;
+                let then: Vec<Stmt> = self.arm(Some(&branch.node.then_statement))?;
+                let otherwise: Vec<Stmt> = self.arm(branch.node.else_statement.as_deref())?;
+                self.out.push(Stmt::branch(test, then, otherwise));
+                Ok(())
+            }
+            Statement::While(Node { node, .. }) => self.repeat(
+                Repetition { test: Some(&node.expression), body: &node.statement, step: None, tests_first: true },
+                span,
+            ),
+            Statement::DoWhile(Node { node, .. }) => self.repeat(
+                Repetition { test: Some(&node.expression), body: &node.statement, step: None, tests_first: false },
+                span,
+            ),
+            Statement::For(Node { node, .. }) => self.scoped(|this| {
+                match &node.initializer.node {
+                    ForInitializer::Expression(effect) => drop(this.object(effect)?),
+                    ForInitializer::Declaration(declaration) => this.declaration(&declaration.node)?,
+                    ForInitializer::Empty | ForInitializer::StaticAssert(_) => {}
+                }
+                let (test, step) = (node.condition.as_deref(), node.step.as_deref());
+                this.repeat(Repetition { test, body: &node.statement, step, tests_first: true }, span)
+            }),
+            Statement::Goto(name) => {
+                let label: usize = self.named_label(&name.node.name, name.span).0;
+                self.jump(Some(label), "goto", span)
+            }
+            Statement::Break => {
+                let target: Option<usize> = self.frame().breaks.last().copied();
+                self.jump(target, "break", span)
+            }
+            Statement::Continue => {
+                let target: Option<usize> = self.frame().continues.last().copied();
+                self.jump(target, "continue", span)
+            }
+            Statement::Return(value) => {
+                let value: Option<Value> = value.as_ref().map(|value| self.value(value)).transpose()?;
+                let (result, end): (Option<Object>, usize) = (self.frame().result.clone(), self.frame().end);
+                result.zip(value).map_or(Ok(()), |(result, value)| self.store(result, value, span))?;
+                self.jump(Some(end), "return", span)
+            }
+            Statement::Asm(_) => Err(self.unsupported(span, "`asm`")),
+        }
+    }
+
+    fn named_label(&mut self, name: &'a str, span: Span) -> &mut (usize, bool, Span) {
+        let fresh: usize = self.label();
+        self.frame().labels.entry(name).or_insert((fresh, false, span))
+    }
+
+    fn labeled(&mut self, labeled: &'a LabeledStatement, span: Span) -> Result<()> {
+        let values: Option<[i128; 2]> = match &labeled.label.node {
+            Label::Identifier(name) => {
+                let (label, is_defined, _) = self.named_label(&name.node.name, name.span);
+                let label: usize = *label;
+                if std::mem::replace(is_defined, true) {
+                    return Err(self.error(name.span, format!("the label `{}` is defined twice", name.node.name)));
+                }
+                self.out.push(Stmt::Label(label));
+                return self.statement(&labeled.statement);
+            }
+            Label::Case(value) => Some([self.integer(value)?; 2]),
+            Label::CaseRange(range) => Some([self.integer(&range.node.low)?, self.integer(&range.node.high)?]),
+            Label::Default => None,
+        };
+        let label: usize = self.label();
+        let is_new: Option<bool> = self.frame().switches.last_mut().map(|switch| match values {
+            Some(values) => {
+                let [low, high] = values.map(|value| crate::ir::Const::int(switch.ty, value).as_int());
+                let is_new: bool = switch.cases.iter().all(|([from, to], _)| high < *from || *to < low);
+                switch.cases.push(([low, high], label));
+                is_new
+            }
+            None => switch.default.replace(label).is_none(),
+        });
+        match is_new {
+            None => return Err(self.error(span, "this label is in no `switch`")),
+            Some(false) => return Err(self.error(span, "the `switch` has this case already")),
+            Some(true) => self.out.push(Stmt::Label(label)),
+        }
+        self.statement(&labeled.statement)
+    }
+
+    fn switch(&mut self, switch: &'a SwitchStatement) -> Result<()> {
+        let span: Span = switch.expression.span;
+        let (value, from) = self.value(&switch.expression).and_then(|value| self.number(value, span))?;
+        if from.is_float() {
+            return Err(self.error(span, "this must be an integer"));
+        }
+        let (ty, end): (Scalar, usize) = (promoted(from), self.label());
+        let value: Expr = self.keep("a case", cast(value, from, ty), ty);
+        self.frame().switches.push(Switch { ty, cases: Vec::new(), default: None });
+        self.frame().breaks.push(end);
+        let body: Vec<Stmt> = self.arm(Some(&switch.statement))?;
+        self.frame().breaks.pop();
+        let Switch { cases, default, .. } = self.frame().switches.pop().expect("it was pushed above");
+        let compare = |prim: Prim, bound: i128| Expr::prim(prim, [value.clone(), Expr::int(ty, bound)]);
+        for ([low, high], label) in cases {
+            let test: Expr = match low == high {
+                true => compare(Prim::Eq, low),
+                false => Expr::prim(Prim::And, [compare(Prim::Ge, low), compare(Prim::Le, high)]),
+            };
+            self.out.push(Stmt::branch(test, vec![Stmt::Goto(label)], Vec::new()));
+        }
+        self.out.push(Stmt::Goto(default.unwrap_or(end)));
+        self.out.extend(body);
+        self.out.push(Stmt::Label(end));
+        Ok(())
+    }
+
+    fn loop_test(&mut self, test: Option<&'a Node<Expression>>) -> Result<(Vec<Stmt>, Expr)> {
+        self.apart(|this| test.map_or(Ok(Expr::truth(true)), |test| this.test(test)))
+    }
+
+    fn repeat(&mut self, parts: Repetition<'a>, span: Span) -> Result<()> {
+        let (end, next): (usize, usize) = (self.label(), self.label());
+        self.frame().breaks.push(end);
+        self.frame().continues.push(next);
+        let mut body: Vec<Stmt> = self.arm(Some(parts.body))?;
+        self.frame().breaks.pop();
+        self.frame().continues.pop();
+        body.push(Stmt::Label(next));
+        body.extend(self.apart(|this| parts.step.map(|step| this.object(step)).transpose())?.0);
+        let (effects, mut test) = self.loop_test(parts.test)?;
+        if !parts.tests_first && effects.is_empty() && test == Expr::truth(false) {
+            self.out.extend(body.into_iter().chain([Stmt::Label(end)]));
+            return Ok(());
+        }
+        // The test's side effects come before the loop, and again at the end of its body.
+        if !parts.tests_first || !effects.is_empty() {
+            let goes_on: usize = self.plain.variable("the loop's test", Scalar::Bool);
+            let (before, first) = self.loop_test(parts.test.filter(|_| parts.tests_first))?;
+            self.out.extend(before.into_iter().chain([Stmt::Assign(goes_on, first)]));
+            body.extend(effects.into_iter().chain([Stmt::Assign(goes_on, test)]));
+            test = Expr::Variable(goes_on);
+        }
+        self.out.extend([Stmt::repeat(test, body, self.text.locate(span)), Stmt::Label(end)]);
+        Ok(())
+    }
+}

@@ -1,0 +1,130 @@
+//! Decides what each loop becomes, and lowers those that stay sequential.
+
+use super::super::live::assigned;
+use super::counting::Counting;
+use super::solve::Level;
+use super::{Lifted, Lifter, Mark, Obstacle};
+use crate::ir::plain::{Expr, Loop, Stmt};
+use crate::ir::typing::Known;
+use crate::ir::{Id, Op, Prim, Scalar};
+
+/// A loop, and what is known of it before its body is run.
+pub(super) struct Plan<'l> {
+    pub source: &'l Loop,
+    pub counting: Counting<'l>,
+    /// The variables whose values after an iteration must be computed.
+    pub carried: Vec<usize>,
+    pub written: Vec<usize>,
+}
+
+impl Plan<'_> {
+    pub fn key(&self) -> usize {
+        std::ptr::from_ref(self.source).addr()
+    }
+}
+
+impl Lifter<'_> {
+    pub(super) fn repeat(&mut self, source: &Loop) -> Lifted<()> {
+        let counting: Counting = self.count(source)?;
+        let is_counted: bool = counting.tests.is_empty();
+        let mut carried: Vec<usize> = source.carried.clone();
+        carried.retain(|&variable| !is_counted || counting.inductions.iter().all(|known| known.variable != variable));
+        let plan: Plan = Plan { source, counting, carried, written: Stmt::written(&source.body) };
+        let Counting { lo, hi, .. } = plan.counting;
+        if !self.obstacles.contains_key(&plan.key()) {
+            let mut outcome: Result<(), Obstacle> = self.attempt(&plan, &[[lo, hi]])?;
+            // The iterations on either side of the one that is in the way may be independent.
+            if let Err(Obstacle { culprit: Some(at), .. }) = outcome
+                && self.frames.is_empty()
+            {
+                let one: Id = self.terms.number(1);
+                let next: Id = self.terms.apply(Prim::Add, &[at, one]);
+                let [ends, starts] = [(Prim::Min, hi), (Prim::Max, lo)]
+                    .map(|(prim, bound)| [at, next].map(|cut| self.terms.apply(prim, &[bound, cut])));
+                outcome = self.attempt(&plan, &[[lo, ends[0]], [starts[0], ends[1]], [starts[1], hi]])?.or(outcome);
+            }
+            self.obstacles.extend(outcome.err().map(|obstacle| (plan.key(), obstacle.reason)));
+        }
+        if let Some(reason) = self.obstacles.get(&plan.key()) {
+            if let Some(frame) = plan.written.iter().filter_map(|&array| self.frame_of(array)).max() {
+                let line: usize = source.location.line_and_column().0;
+                return Err(Obstacle {
+                    frame,
+                    reason: format!("it holds the sequential loop of line {line}"),
+                    culprit: None,
+                });
+            }
+            self.notes.insert(plan.key(), (source.location.clone(), reason.clone()));
+            self.iterate(&plan)?;
+        }
+        if is_counted {
+            let end: Id = self.terms.apply(Prim::Max, &[lo, hi]);
+            self.advance(&plan.counting.inductions, end);
+        }
+        Ok(())
+    }
+
+    /// Summarizes the loop over each of these ranges, or else leaves all as it was. The outer error is for a loop around.
+    fn attempt(&mut self, plan: &Plan, ranges: &[[Id; 2]]) -> Lifted<Result<(), Obstacle>> {
+        let variables: Vec<usize> = assigned(&plan.source.body).into_iter().collect();
+        let (before, start): (Vec<Id>, Mark) = (self.state(&variables, &plan.written), self.demands.mark());
+        let (nest, frames, sequential) = (self.nest.len(), self.frames.len(), self.sequential);
+        let outcome: Lifted<()> = ranges.iter().try_for_each(|&[lo, hi]| {
+            let index: Id = self.terms.index(lo, hi);
+            self.summarize(plan, index)
+        });
+        match outcome {
+            Err(obstacle) if obstacle.frame < frames => Err(obstacle),
+            Err(obstacle) => {
+                self.set_state(&variables, &plan.written, &before);
+                self.demands.rewind(start);
+                self.nest.truncate(nest);
+                self.frames.truncate(frames);
+                self.sequential = sequential;
+                Ok(Err(obstacle))
+            }
+            Ok(()) => Ok(Ok(())),
+        }
+    }
+
+    /// Runs the test and the body for `index`, and gives the test.
+    pub(super) fn iteration(&mut self, plan: &Plan, index: Id) -> Lifted<Id> {
+        let around: usize = self.nest.len();
+        self.nest.push(Level::Loop(index));
+        self.advance(&plan.counting.inductions, index);
+        let mut goes_on: Id = self.terms.truth(true);
+        if !plan.counting.tests.is_empty() {
+            // An earlier iteration may have ended the loop.
+            let reached: Op = self.terms.fresh_hole(Scalar::Bool);
+            self.nest.push(Level::Guard(self.terms.add(reached, &[index])));
+            let tests = plan.counting.tests.iter().map(|&test| test.clone());
+            let test: Expr =
+                tests.rev().reduce(|rest, first| Expr::choose(first, rest, Expr::truth(false))).expect("there is one");
+            goes_on = self.expr(&test)?;
+            self.nest.push(Level::Guard(goes_on));
+        }
+        self.block(&plan.source.body)?;
+        self.nest.truncate(around);
+        Ok(goes_on)
+    }
+
+    /// The loop as it stands, carrying the arrays that it writes.
+    fn iterate(&mut self, plan: &Plan) -> Lifted<()> {
+        let index: Id = self.terms.index(plan.counting.lo, plan.counting.hi);
+        let first: Vec<Id> = self.state(&plan.carried, &plan.written);
+        let init: Id = self.terms.bundle(&first);
+        let carried: Op = Op::Carried(self.terms.ty(init));
+        let carried: Id = self.terms.add(carried, &[index]);
+        let values: Vec<Id> = self.terms.unbundle(carried, first.len());
+        self.set_state(&plan.carried, &plan.written, &values);
+        self.sequential += 1;
+        let test: Id = self.iteration(plan, index)?;
+        self.sequential -= 1;
+        let next: Vec<Id> = self.state(&plan.carried, &plan.written);
+        let next: Id = self.terms.bundle(&next);
+        let last: Id = self.terms.add(Op::Loop, &[init, index, test, next]);
+        let values: Vec<Id> = self.terms.unbundle(last, first.len());
+        self.set_state(&plan.carried, &plan.written, &values);
+        Ok(())
+    }
+}

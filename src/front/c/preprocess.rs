@@ -1,0 +1,244 @@
+//! Runs the system's preprocessor, parses what it gives, and maps positions in that back to the files.
+
+use std::cell::RefCell;
+use std::io::Write;
+use std::path::Path;
+use std::process::{Command, Output, Stdio};
+
+use lang_c::ast::TranslationUnit;
+use lang_c::driver::{Config, SyntaxError, parse_preprocessed};
+use rustc_hash::FxHashMap;
+
+use super::Settings;
+use crate::source::{Error, Location, Result, Source, Span};
+
+/// The deepest nesting of brackets.
+const BRACKET_LIMIT: usize = 1_000;
+/// The most operators and keywords that may be open at once. The parser recurses on each.
+const CHAIN_LIMIT: usize = 20_000;
+/// What the preprocessor calls the text that it is handed.
+const MAIN_FILE: &str = "<stdin>";
+
+/// A preprocessed text.
+pub(super) struct Text {
+    pub source: Source,
+    text: String,
+    /// For each line: where it starts, its file's position in `files`, and its number there.
+    lines: Vec<(usize, usize, usize)>,
+    files: Vec<String>,
+    /// The files that have been pointed into, with the start of each line.
+    opened: RefCell<FxHashMap<usize, (Source, Vec<usize>)>>,
+}
+
+pub(super) fn parse(source: &Source, settings: &Settings) -> Result<(Text, TranslationUnit)> {
+    let needs_cpp: bool = !settings.defines.is_empty()
+        || ["#", "__", "\\\n", "_Pragma", "%:"].iter().any(|mark| source.text().contains(mark));
+    let text: String = match without_comments(source.text()).filter(|_| !needs_cpp) {
+        Some(text) => text,
+        None => run_cpp(source, settings)?,
+    };
+    let text: Text = Text::new(source, text);
+    text.check_depth()?;
+    match parse_preprocessed(&Config::with_gcc(), text.text.clone()) {
+        Ok(parsed) => Ok((text, parsed.unit)),
+        Err(cause) => Err(text.syntax_error(&cause)),
+    }
+}
+
+/// The length of the string or character literal that `rest` starts with.
+fn literal_length(rest: &[u8]) -> usize {
+    let mut length: usize = 1;
+    while rest.get(length).is_some_and(|&byte| byte != rest[0] && byte != b'\n') {
+        length += if rest[length] == b'\\' { 2 } else { 1 };
+    }
+    (length + 1).min(rest.len())
+}
+
+/// The text with blanks for its comments, unless one never ends.
+fn without_comments(text: &str) -> Option<String> {
+    let (mut bytes, mut at) = (text.as_bytes().to_vec(), 0);
+    while at < bytes.len() {
+        let length: usize = match bytes[at..] {
+            [b'/', b'*', ..] => text[at + 2..].find("*/")? + 4,
+            [b'/', b'/', ..] => text[at..].find('\n').unwrap_or(text.len() - at),
+            [b'\x0b' | b'\x0c', ..] => 1,
+            _ => {
+                at += if matches!(bytes[at], b'"' | b'\'') { literal_length(&bytes[at..]) } else { 1 };
+                continue;
+            }
+        };
+        bytes[at..at + length].iter_mut().filter(|byte| **byte != b'\n').for_each(|byte| *byte = b' ');
+        at += length;
+    }
+    String::from_utf8(bytes).ok()
+}
+
+fn run_cpp(source: &Source, settings: &Settings) -> Result<String> {
+    let folder: &Path =
+        Path::new(source.name()).parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let mut command: Command = Command::new("cc");
+    command.args(["-E", "-w", "-x", "c", "-fdiagnostics-color=never", "-iquote"]).arg(folder).env("LC_ALL", "C");
+    for include in &settings.includes {
+        command.arg("-I").arg(include);
+    }
+    for define in &settings.defines {
+        command.arg("-D").arg(define);
+    }
+    // Quoted names are looked for in the working folder first, so the text goes in as a file of an empty one.
+    let unavailable = |cause: std::io::Error| {
+        Error::io("run", "the C preprocessor `cc`", &cause)
+            .help("a .c file with directives needs a C compiler installed")
+    };
+    let empty: tempfile::TempDir = tempfile::tempdir().map_err(unavailable)?;
+    let copy: std::path::PathBuf = empty.path().join("input");
+    std::fs::File::create(&copy)
+        .and_then(|mut file| writeln!(file, "#line 1 \"{MAIN_FILE}\"\n{}", source.text()))
+        .map_err(unavailable)?;
+    let Output { status, stdout, stderr } = command.arg(&copy).stdin(Stdio::null()).output().map_err(unavailable)?;
+    if status.success() {
+        return Ok(String::from_utf8_lossy(&stdout).into_owned());
+    }
+    let report: String = String::from_utf8_lossy(&stderr).into_owned();
+    let line: &str = report.lines().find(|line| line.contains("error: ")).unwrap_or(report.trim());
+    let (place, cause) = line.split_once("error: ").unwrap_or(("", line));
+    let mut error: Error = Error::input(format!("the C preprocessor stops: {cause}"));
+    if cause.contains("No such file") || cause.contains("not found") {
+        error = error.help("`-I FOLDER` adds a folder to look for headers in");
+    }
+    let mut parts = place.split(':');
+    let file: Option<Source> =
+        parts.next().and_then(|name| if name == MAIN_FILE { Some(source.clone()) } else { Source::read(name).ok() });
+    Err(match file.zip(parts.next().and_then(|line| line.parse::<usize>().ok())) {
+        Some((file, line)) => error.at(file.at(line_span(&file, &line_starts(file.text()), line))),
+        None => error,
+    })
+}
+
+fn line_starts(text: &str) -> Vec<usize> {
+    std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at + 1)).collect()
+}
+
+/// A line, counted from 1, without its indentation.
+fn line_span(source: &Source, starts: &[usize], line: usize) -> Span {
+    let start: usize = starts[line.clamp(1, starts.len()) - 1];
+    let end: usize = starts.get(line.max(1)).map_or(source.text().len(), |next| next - 1);
+    Span::new(end - source.text()[start..end].trim_start().len(), end)
+}
+
+impl Text {
+    /// Reads the line markers, and blanks them and the pragmas.
+    fn new(source: &Source, raw: String) -> Text {
+        let (mut text, mut lines, mut files) =
+            (String::with_capacity(raw.len()), Vec::new(), vec![MAIN_FILE.to_owned()]);
+        let (mut file, mut number) = (0, 1);
+        for line in raw.lines() {
+            let directive: Option<&str> = line.trim_start().strip_prefix('#');
+            let marker = directive.and_then(|rest| {
+                let (number, rest) = rest.trim_start().split_once(" \"")?;
+                Some((number.parse::<usize>().ok()?, rest.rsplit_once('"')?.0))
+            });
+            if let Some((next, name)) = marker {
+                file = files.iter().position(|other| other == name).unwrap_or(files.len());
+                files.extend((file == files.len()).then(|| name.to_owned()));
+                number = next;
+                continue;
+            }
+            if directive.is_none() && !line.trim().is_empty() {
+                lines.push((text.len(), file, number));
+                text.push_str(line);
+                text.push('\n');
+            }
+            number += 1;
+        }
+        Text { source: source.clone(), text, lines, files, opened: RefCell::default() }
+    }
+
+    fn line_of(&self, offset: usize) -> (usize, usize, usize) {
+        let after: usize = self.lines.partition_point(|line| line.0 <= offset);
+        after.checked_sub(1).map_or((0, 0, 1), |at| self.lines[at])
+    }
+
+    /// Whether this position comes from the file itself, and not from a header.
+    pub fn is_own(&self, offset: usize) -> bool {
+        self.line_of(offset).1 == 0
+    }
+
+    /// Where a piece of the preprocessed text stands in its file. What a macro made is known only by its line.
+    pub fn locate(&self, span: lang_c::span::Span) -> Location {
+        const NEAR: usize = 400;
+        let from: usize = self.text.floor_char_boundary(span.start.min(self.text.trim_end().len()));
+        let (start, file, number) = self.line_of(from);
+        let mut opened = self.opened.borrow_mut();
+        let (source, starts) = opened.entry(file).or_insert_with(|| {
+            let name: &str = &self.files[file];
+            let source: Source = match file {
+                0 => self.source.clone(),
+                _ if Path::new(name).is_file() => Source::read(name).unwrap_or_else(|_| Source::new(name, "")),
+                _ => Source::new(name, ""),
+            };
+            let starts: Vec<usize> = line_starts(source.text());
+            (source, starts)
+        });
+        let line: Span = line_span(source, starts, number);
+        let piece: &str = &self.text[from..self.text.floor_char_boundary(span.end.clamp(from, from + NEAR))];
+        let piece: &str = piece.lines().next().unwrap_or_default().trim_end();
+        let word: &str = piece.split(|c: char| !c.is_alphanumeric() && c != '_').next().unwrap_or_default();
+        let find = |text: &str| {
+            let earlier: usize = self.text[start..from].matches(text).count();
+            let (at, _) = source.text()[line.start..line.end].match_indices(text).nth(earlier)?;
+            Some(Span::new(line.start + at, line.start + at + text.len()))
+        };
+        let is_near: bool = from - start < NEAR && line.end - line.start < 4 * NEAR;
+        source.at([piece, word].into_iter().filter(|text| is_near && !text.is_empty()).find_map(find).unwrap_or(line))
+    }
+
+    fn error_at(&self, offset: usize, length: usize, message: String) -> Error {
+        Error::input(message).at(self.locate(lang_c::span::Span::span(offset, offset + length)))
+    }
+
+    fn syntax_error(&self, cause: &SyntaxError) -> Error {
+        let rest: &str = self.text.get(cause.offset..).unwrap_or_default();
+        let word: usize = rest.find(|c: char| !c.is_alphanumeric() && c != '_').unwrap_or(rest.len());
+        let found: &str = &rest[..word.max(rest.chars().next().map_or(0, char::len_utf8))];
+        let closer = [";", ")", "]", "}"].into_iter().find(|closer| cause.expected.contains(closer));
+        let message: String = match found.trim() {
+            "" => "the file ends too early".to_owned(),
+            _ => format!("this is not valid C: `{found}` cannot stand here"),
+        };
+        let error: Error = self.error_at(cause.offset, found.len(), message);
+        match closer {
+            Some(closer) => error.help(format!("a `{closer}` may be missing before it, or a type's header")),
+            None => error,
+        }
+    }
+
+    fn check_depth(&self) -> Result<()> {
+        let bytes: &[u8] = self.text.as_bytes();
+        // How long the chain was at each open bracket.
+        let (mut open, mut chain, mut at): (Vec<(usize, u8)>, usize, usize) = (Vec::new(), 0, 0);
+        while let Some(&byte) = bytes.get(at) {
+            let ends = || !self.text[at + 1..].trim_start().starts_with("else");
+            match byte {
+                b'"' | b'\'' => at += literal_length(&bytes[at..]) - 1,
+                b'(' | b'[' | b'{' => open.push((chain + 1, byte)),
+                b')' | b']' => chain = open.pop().map_or(0, |(before, _)| before),
+                b'}' => chain = open.pop().filter(|_| !ends()).or(open.last().copied()).map_or(0, |(before, _)| before),
+                b';' if open.last().is_some_and(|(_, bracket)| *bracket == b'(') => {}
+                b';' | b',' if ends() => chain = open.last().map_or(0, |(before, _)| *before),
+                b'd' | b's' if bytes[at..].starts_with(b"do ") || bytes[at..].starts_with(b"sizeof") => chain += 1,
+                _ => chain += usize::from(byte.is_ascii_punctuation() && !matches!(byte, b'_' | b'.')),
+            }
+            if open.len() > BRACKET_LIMIT {
+                return Err(self.error_at(at, 1, format!("brackets are nested past the limit of {BRACKET_LIMIT}")));
+            } else if chain > CHAIN_LIMIT {
+                return Err(self.error_at(
+                    at,
+                    1,
+                    format!("this statement is past the limit of {CHAIN_LIMIT} operators"),
+                ));
+            }
+            at += 1;
+        }
+        Ok(())
+    }
+}

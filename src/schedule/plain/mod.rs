@@ -1,0 +1,190 @@
+//! The entry of a function that was lifted from statements: a test of the arguments, the scheduled terms if it passes,
+//! and else the statements as they were written.
+
+mod statements;
+
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+
+use super::clean::clean;
+use super::code::{Code, Scope};
+use super::loops::{Block, Expr, LoopProgram, POINTER, Procedure, Stmt, Var};
+use crate::ir::plain::{self, Array, Input, Origin};
+use crate::ir::{ELEMENT_LIMIT, Fault, Function, Id, Node, Op, Prim, Scalar, Tensor};
+use statements::{Buffer, Writer};
+
+/// How the entry gets its arrays.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Caller {
+    /// As any other entry does. They do not overlap, and every position is checked.
+    Tensors,
+    /// As C does: one word for each parameter, and one for the result. They may overlap, and nothing is checked.
+    Pointers,
+}
+
+/// `lifted` is the schedule of `function`. It is left out unless it `is_in_place`.
+pub(crate) fn dispatch(
+    function: &Function,
+    origin: &Origin,
+    lifted: &LoopProgram,
+    is_in_place: bool,
+    caller: Caller,
+) -> LoopProgram {
+    let Procedure { name, types, params: words, mut body } = lifted.procedures[0].clone();
+    let code: Code = Code::continuing(&types, &words);
+    let mut writer: Writer = Writer::new(code, &origin.plain, lifted.tables.clone(), caller == Caller::Tensors);
+    let (mut rest, mut params): (&[Var], Vec<Var>) = (&words, Vec::new());
+    let mut inputs: Vec<Vec<Var>> = Vec::new();
+    for (param, fixed) in origin.sizes.params.iter().zip(&origin.fixed) {
+        inputs.push(match fixed {
+            Some(value) => writer.literal(&Arc::new(value.clone())),
+            None => rest.split_off(..1 + param.dims.len()).expect("each parameter has its words").to_vec(),
+        });
+    }
+    let mut sizes: Sizes = Sizes { origin, inputs, values: FxHashMap::default() };
+    for input in origin.open() {
+        params.extend(&sizes.inputs[input][..if caller == Caller::Tensors { sizes.inputs[input].len() } else { 1 }]);
+        for (axis, about) in origin.axes[input].iter().enumerate().filter(|_| caller == Caller::Pointers) {
+            let code: &mut Code = &mut writer.code;
+            let extent: Var =
+                about.assumed.map(|term| sizes.value(code, term)).unwrap_or_else(|| code.number(ELEMENT_LIMIT - 1));
+            let zero: Var = code.number(0);
+            code.push(Stmt::Let(sizes.inputs[input][1 + axis], Expr::Prim(Prim::Max, [extent, zero][..].into())));
+        }
+    }
+    for (input, words) in origin.plain.inputs.iter().zip(&sizes.inputs) {
+        match *input {
+            Input::Variable(variable) => writer.variables[variable] = Some(words[0]),
+            Input::Array(array) => {
+                writer.buffers[array] = Some(Buffer { pointer: words[0], extents: words[1..].to_vec() })
+            }
+        }
+    }
+    let fits: Var = match is_in_place.then(|| sizes.fits(&mut writer.code, caller)).flatten() {
+        Some(fits) => fits,
+        None => writer.code.truth(false),
+    };
+
+    body.yields.truncate(usize::from(origin.plain.result.is_some()));
+    if caller == Caller::Pointers {
+        trust(&mut body);
+    }
+    let code: &mut Code = &mut writer.code;
+    let mut yields: Vec<Var> = match code.int(fits) {
+        Some(0) => writer.run(),
+        Some(_) => {
+            body.stmts.into_iter().for_each(|stmt| code.push(stmt));
+            body.yields
+        }
+        None => {
+            code.enter(Scope::Arm(None));
+            let result: Vec<Var> = writer.run();
+            let written: Block = writer.code.close(result);
+            writer.code.branch(fits, body, written, false)
+        }
+    };
+    let open: Vec<usize> = origin.open().collect();
+    for param in function.outputs.iter().filter_map(|output| output.into).filter(|_| caller == Caller::Tensors) {
+        yields.extend(&sizes.inputs[open[param]]);
+    }
+    let mut entry: Procedure = writer.code.finish(name, params, yields);
+    clean(&mut entry);
+    let procedures = std::iter::once(entry).chain(lifted.procedures[1..].iter().cloned());
+    LoopProgram { procedures: procedures.collect(), tables: writer.tables, ..lifted.clone() }
+}
+
+/// Drops the checks that C does not make.
+fn trust(block: &mut Block) {
+    block.stmts.retain(|stmt| !matches!(stmt, Stmt::Check { fault: Fault::Range | Fault::Zero, .. }));
+    block.stmts.iter_mut().flat_map(Stmt::blocks_mut).for_each(trust);
+}
+
+/// Computes the terms of an origin.
+struct Sizes<'a> {
+    origin: &'a Origin,
+    /// The words of each input.
+    inputs: Vec<Vec<Var>>,
+    values: FxHashMap<Id, Var>,
+}
+
+impl Sizes<'_> {
+    fn value(&mut self, code: &mut Code, term: Id) -> Var {
+        if let Some(&known) = self.values.get(&term) {
+            return known;
+        }
+        let Node { op, args, .. } = &self.origin.sizes.dag[term];
+        let value: Var = match (*op, args.first().map(|&arg| self.origin.sizes.dag[arg].op)) {
+            (Op::Const(value), _) => code.value(value),
+            (Op::Param(input, _), _) => self.inputs[input as usize][0],
+            (Op::Extent(axis), Some(Op::Param(input, _))) => self.inputs[input as usize][1 + axis as usize],
+            _ => {
+                let args: Vec<Var> = args.iter().map(|&arg| self.value(code, arg)).collect();
+                match *op {
+                    Op::Prim(prim) => code.prim(prim, &args),
+                    Op::Convert(to) => code.cast(args[0], to),
+                    Op::If => code.select(args[0], args[1], args[2]),
+                    _ => unreachable!("`{}` is no scalar arithmetic", op.name()),
+                }
+            }
+        };
+        self.values.insert(term, value);
+        value
+    }
+
+    /// Whether the lifted terms may run, unless they never may.
+    fn fits(&mut self, code: &mut Code, caller: Caller) -> Option<Var> {
+        let origin: &Origin = self.origin;
+        let mut tests: Vec<Var> = vec![self.value(code, origin.fits)];
+        if caller == Caller::Tensors {
+            return tests.pop();
+        }
+        tests.push(self.value(code, origin.fits_pointers?));
+        let written: Vec<usize> = plain::Stmt::written(&origin.plain.body);
+        // Each array, whether it is written, where it starts, and where it ends if that is known.
+        let mut spans: Vec<(&Array, bool, Var, Option<Var>)> = Vec::new();
+        for input in origin.open() {
+            let Input::Array(at) = origin.plain.inputs[input] else { continue };
+            let (array, words, null) = (&origin.plain.arrays[at], &self.inputs[input], code.null());
+            tests.push(code.prim(Prim::Ne, &[words[0], null]));
+            let size: Var = code.number(array.elem.bytes() as i64);
+            let bytes: Var = words[1..].iter().fold(size, |bytes, &extent| code.prim(Prim::Mul, &[bytes, extent]));
+            let bytes: Var = code.cast(bytes, POINTER);
+            let end: Option<Var> = origin.axes[input][0].assumed.map(|_| code.prim(Prim::Add, &[words[0], bytes]));
+            spans.extend((!array.is_restrict).then_some((array, written.contains(&at), words[0], end)));
+        }
+        for (k, &(a, writes_a, start_a, end_a)) in spans.iter().enumerate() {
+            for &(b, _, start_b, end_b) in spans[..k].iter().filter(|other| writes_a || other.1) {
+                match end_a.zip(end_b) {
+                    Some((end_a, end_b)) => {
+                        let apart: [Var; 2] =
+                            [[end_a, start_b], [end_b, start_a]].map(|pair| code.prim(Prim::Le, &pair));
+                        tests.push(code.any(&apart));
+                    }
+                    None if may_alias(a.elem, b.elem) => return None,
+                    None => {}
+                }
+            }
+        }
+        Some(code.all(&tests))
+    }
+}
+
+/// Whether C lets one object be accessed as both types.
+fn may_alias(a: Scalar, b: Scalar) -> bool {
+    a.bytes() == 1 || b.bytes() == 1 || (a.is_float(), a.bytes()) == (b.is_float(), b.bytes())
+}
+
+impl Writer<'_> {
+    /// The words of a known scalar or array.
+    fn literal(&mut self, value: &Arc<Tensor>) -> Vec<Var> {
+        if value.shape().is_empty() {
+            return vec![self.code.value(value.get(0))];
+        }
+        let position: usize =
+            self.tables.iter().position(|table| Arc::ptr_eq(table, value)).unwrap_or(self.tables.len());
+        self.tables.extend((position == self.tables.len()).then(|| value.clone()));
+        let pointer: Var = self.code.define(Expr::Table(position as u32), POINTER, true);
+        std::iter::once(pointer).chain(value.shape().iter().map(|&extent| self.code.number(extent as i64))).collect()
+    }
+}

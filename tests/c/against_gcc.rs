@@ -1,0 +1,195 @@
+//! Runs functions of one signature as objects, through `run`'s engines and as `gcc -O0` compiles them, and compares.
+
+use std::process::Command;
+
+use saturate::{Blas, Compiler, Engine, Math, Options, Source, Tensor};
+
+use crate::common::Folder;
+
+/// The side of the arrays whose extents are constants. Other arrays have the side `s`, which is `n + 4`.
+const SIDE: usize = 24;
+const PAGE: usize = 4096;
+
+/// How a function declares its arrays. Its body says `A(i, j)` and `B(i, j)` for the two matrices.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Style {
+    Variable,
+    Fixed,
+    Flat,
+}
+
+pub const STYLES: [Style; 3] = [Style::Variable, Style::Fixed, Style::Flat];
+
+/// `x`, `y` and `k` are vectors, and each element of `k` is a position in them.
+pub struct Function {
+    pub style: Style,
+    /// What comes before the function.
+    pub helpers: String,
+    pub body: String,
+}
+
+impl Function {
+    fn text(&self) -> String {
+        let (params, at) = match self.style {
+            Style::Variable => ("double a[s][s], double b[s][s], double x[s], double y[s], int k[s]", "[i][j]"),
+            Style::Fixed => ("double a[24][24], double b[24][24], double x[24], double y[24], int k[24]", "[i][j]"),
+            Style::Flat => ("double *a, double *b, double *x, double *y, int *k", "[(i) * s + (j)]"),
+        };
+        let Function { helpers, body, .. } = self;
+        format!(
+            "#define A(i, j) a{at}\n#define B(i, j) b{at}\n{helpers}\ndouble f(int n, int s, {params}) {{\n{body}\nreturn 0;\n}}\n"
+        )
+    }
+
+    fn side(&self, n: usize) -> usize {
+        if self.style == Style::Fixed { SIDE } else { n + 4 }
+    }
+}
+
+/// Memory for five arrays, each of which can end just before a page that faults.
+struct Pages(*mut u8);
+
+impl Pages {
+    const EACH: usize = 4 * PAGE;
+
+    fn new() -> Pages {
+        let (access, kind) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+        // SAFETY: a new mapping, and pages inside it.
+        unsafe {
+            let pages = Pages(libc::mmap(std::ptr::null_mut(), 5 * Pages::EACH, access, kind, -1, 0).cast());
+            (0..5).for_each(|array| assert_eq!(libc::mprotect(pages.end(array).cast(), PAGE, libc::PROT_NONE), 0));
+            pages
+        }
+    }
+
+    fn end(&self, array: usize) -> *mut u8 {
+        self.0.wrapping_add((array + 1) * Pages::EACH - PAGE)
+    }
+
+    fn last<T>(&self, array: usize, count: usize) -> &'static mut [T] {
+        // SAFETY: the mapping is never released, and the callers use one slice of it at a time.
+        unsafe { std::slice::from_raw_parts_mut(self.end(array).cast::<T>().sub(count), count) }
+    }
+}
+
+type Entry = unsafe extern "C" fn(i32, i32, *mut f64, *mut f64, *mut f64, *mut f64, *mut i32) -> f64;
+
+/// The result, then the matrices, the vectors and the positions.
+type Outcome = Vec<Vec<f64>>;
+
+/// The arrays before the call.
+fn inputs(side: usize, seed: u64) -> Outcome {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let mut reals =
+        |count: usize| (0..count).map(|_| if rng.u8(..12) == 0 { 0.0 } else { rng.f64() * 2.0 - 1.0 }).collect();
+    let mut arrays: Outcome = vec![Vec::new(), reals(side * side + 8), reals(side * side), reals(side), reals(side)];
+    arrays.push((0..side).map(|_| rng.usize(..side) as f64).collect());
+    arrays
+}
+
+/// Calls `entry`. Each of `places` puts an array of `double` that far into the first one instead of in its own pages.
+fn call(entry: Entry, pages: &Pages, n: usize, before: &Outcome, places: [Option<usize>; 3]) -> Outcome {
+    let (side, overlaps) = (before[3].len(), places.iter().any(Option::is_some));
+    let count = |array: usize| before[array + 1].len() - if array == 0 && !overlaps { 8 } else { 0 };
+    (0..4).for_each(|array| pages.last(array, count(array)).copy_from_slice(&before[array + 1][..count(array)]));
+    pages.last(4, side).iter_mut().zip(&before[5]).for_each(|(to, from): (&mut i32, _)| *to = *from as i32);
+    let own = |array: usize| pages.last::<f64>(array, count(array)).as_mut_ptr();
+    let [b, x, y] = [1, 2, 3].map(|array| places[array - 1].map_or(own(array), |offset| own(0).wrapping_add(offset)));
+    // SAFETY: the function keeps to arrays of these sizes.
+    let result = unsafe { entry(n as i32, side as i32, own(0), b, x, y, pages.last(4, side).as_mut_ptr()) };
+    let mut after: Outcome = vec![vec![result]];
+    after.extend((0..4).map(|array| pages.last::<f64>(array, count(array)).to_vec()));
+    after.push(pages.last::<i32>(4, side).iter().map(|&position| f64::from(position)).collect());
+    after
+}
+
+fn run(kernel: &saturate::Kernel, function: &Function, n: usize, before: &Outcome) -> Outcome {
+    let side = function.side(n);
+    let matrix: &[usize] = if function.style == Style::Flat { &[side * side] } else { &[side, side] };
+    let positions: Vec<i32> = before[5].iter().map(|&position| position as i32).collect();
+    let args = [
+        ("n", Tensor::scalar(n as i32)),
+        ("s", Tensor::scalar(side as i32)),
+        ("a", Tensor::new(matrix, &before[1][..side * side]).unwrap()),
+        ("b", Tensor::new(matrix, &before[2]).unwrap()),
+        ("x", Tensor::new(&[side], &before[3]).unwrap()),
+        ("y", Tensor::new(&[side], &before[4]).unwrap()),
+        ("k", Tensor::new(&[side], &positions).unwrap()),
+    ];
+    let results = kernel.run(args.clone()).unwrap_or_else(|error| panic!("n = {n}: {error}\n{}", function.text()));
+    let reals = |tensor: &Tensor| {
+        tensor.to_vec::<f64>().unwrap_or_else(|| tensor.to_vec::<i32>().unwrap().into_iter().map(f64::from).collect())
+    };
+    let arrays = args[2..].iter().map(|(name, unchanged)| reals(results.get(name).unwrap_or(unchanged)));
+    std::iter::once(reals(&results["result"])).chain(arrays).collect()
+}
+
+fn assert_same(got: &Outcome, want: &Outcome, math: Math, what: impl Fn() -> String) {
+    for ((got, want), name) in got.iter().zip(want).zip(["the result", "a", "b", "x", "y", "k"]) {
+        let agrees = |(a, b): (&f64, &f64)| match math {
+            Math::Exact => a.to_bits() == b.to_bits() || (a.is_nan() && b.is_nan()),
+            _ => (a - b).abs() <= 1e-9 * b.abs().max(1.0),
+        };
+        assert_eq!(got.len(), want.len());
+        if let Some(at) = got.iter().zip(want).position(|pair| !agrees(pair)) {
+            panic!("element {at} of {name} is {}, and gcc gives {}: {}", got[at], want[at], what());
+        }
+    }
+}
+
+/// Under any mode but `Exact`, the functions must be well conditioned.
+pub fn check(functions: &[Function], math: Math) {
+    let (folder, pages) = (Folder::new(), Pages::new());
+    let (mut all, mut objects, mut flags) = (String::new(), Vec::new(), Vec::new());
+    for (k, function) in functions.iter().enumerate() {
+        folder.file(&format!("f{k}.c"), &function.text());
+        let isa = if k % 2 == 0 { "" } else { "--isa avx2" };
+        let mode = format!("{math:?}").to_lowercase();
+        let built =
+            folder.call(&format!("build f{k}.c --name ours{k} -o f{k}.o --math {mode} --threads 1 --json {isa}"));
+        assert!(built.status.success(), "{}\n{}", String::from_utf8_lossy(&built.stderr), function.text());
+        let report: serde_json::Value = serde_json::from_slice(&built.stdout).unwrap();
+        flags.extend(report["link"].as_array().unwrap().iter().map(|flag| flag.as_str().unwrap().to_owned()));
+        all += &format!(
+            "#define f theirs{k}\n#define g helper{k}\n#define h table{k}\n#include \"f{k}.c\"\n#undef f\n#undef g\n#undef h\n"
+        );
+        objects.push(format!("f{k}.o"));
+    }
+    folder.file("all.c", &all);
+    let mut gcc = Command::new("gcc");
+    gcc.args(["-O0", "-ffp-contract=off", "-w", "-shared", "-fPIC", "-o", "all.so", "all.c"]).args(objects).args(flags);
+    assert!(gcc.arg("-lm").current_dir(folder.path()).status().unwrap().success());
+    // SAFETY: the library has no initializers, and its functions have the signature of `Entry`.
+    let library = unsafe { libloading::Library::new(folder.path().join("all.so")).unwrap() };
+    let entry = |name: String| unsafe { *library.get::<Entry>(name.as_str()).unwrap() };
+
+    let mut options = Options::default();
+    (options.math, options.blas, options.threads, options.engine) =
+        (math, Blas::Builtin, Some(1), Some(Engine::Interp));
+    let compiler = Compiler::new(options).unwrap();
+    for (k, function) in functions.iter().enumerate() {
+        // A fault ends the process, and this then says where.
+        if std::env::var_os("SATURATE_SEED").is_some() {
+            eprintln!("{}", function.text());
+        }
+        let (ours, theirs) = (entry(format!("ours{k}")), entry(format!("theirs{k}")));
+        let kernel = compiler.compile(&compiler.read(&Source::new("f.c", function.text()), None).unwrap()).unwrap();
+        for n in [0, 1, 2, 5, 11, 19] {
+            let before = inputs(function.side(n), (k + 1000 * n) as u64);
+            let apart = call(theirs, &pages, n, &before, [None; 3]);
+            assert_same(&run(&kernel, function, n, &before), &apart, math, || {
+                format!("run, n = {n}\n{}", function.text())
+            });
+            for places in [
+                [None; 3],
+                [Some(0), None, None],
+                [Some(1), None, Some(7)],
+                [None, Some(5), Some(3)],
+                [None, Some(2), Some(2)],
+            ] {
+                let (got, want) = (call(ours, &pages, n, &before, places), call(theirs, &pages, n, &before, places));
+                assert_same(&got, &want, math, || format!("object, n = {n}, {places:?}\n{}", function.text()));
+            }
+        }
+    }
+}
