@@ -46,7 +46,7 @@ fn printed(folder: &Folder, build: &str, body: &str) -> String {
 }
 
 /// Runs the commands under a heading of the manual, which also shows the file that they use.
-fn run_example(heading: &str, file: &str) {
+fn run_example(heading: &str, file: &str, setup: &str) {
     let section = MANUAL.split_once(&format!("### {heading}\n")).unwrap().1;
     let blocks: Vec<&str> = section.split("```").skip(1).step_by(2).map(|b| b.split_once('\n').unwrap().1).collect();
     assert_eq!(blocks[1], std::fs::read_to_string(format!("{ROOT}/examples/objects/{file}")).unwrap());
@@ -54,7 +54,7 @@ fn run_example(heading: &str, file: &str) {
     for name in ["corpus", "examples"] {
         std::os::unix::fs::symlink(Path::new(ROOT).join(name), folder.path().join(name)).unwrap();
     }
-    assert_eq!(shell(&folder, blocks[0]), "0.5\n0.5\n1\n0\n");
+    assert_eq!(shell(&folder, &format!("{setup}\n{}", blocks[0])), "0.5\n0.5\n1\n0\n");
     let declared = MANUAL.split_once("Its header declares:\n\n```c\n").unwrap().1.split_once("```").unwrap().0;
     let header = std::fs::read_to_string(folder.path().join("softmax.h")).unwrap();
     assert!(declared.lines().all(|line| header.contains(line)), "{header}");
@@ -62,20 +62,23 @@ fn run_example(heading: &str, file: &str) {
 
 #[test]
 fn the_c_example_runs() {
-    run_example("C", "softmax.c");
+    run_example("C", "softmax.c", "");
 }
 
 #[test]
 fn the_rust_example_runs() {
-    run_example("Rust", "softmax.rs");
+    run_example("Rust", "softmax.rs", "");
 }
 
 #[test]
 fn the_python_example_runs() {
-    if !attempt(&Folder::new(), "python3 -c 'import numpy'").status.success() {
-        return eprintln!("skipped: python3 with NumPy is not installed");
+    // The system's Python may have NumPy where the first on the path does not.
+    let has_numpy =
+        |setup: &&str| attempt(&Folder::new(), &format!("{setup}\npython3 -c 'import numpy'")).status.success();
+    match ["", "PATH=${PATH%%:*}:/usr/bin:$PATH"].into_iter().find(has_numpy) {
+        Some(setup) => run_example("Python", "softmax.py", setup),
+        None => eprintln!("skipped: python3 with NumPy is not installed"),
     }
-    run_example("Python", "softmax.py");
 }
 
 #[test]

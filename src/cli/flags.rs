@@ -43,12 +43,12 @@ pub(super) struct Tuning {
     /// Skip rewriting
     #[arg(long)]
     no_opt: bool,
-    /// The cost model: cycles, flops, size, or a file
-    #[arg(long, value_name = "NAME|FILE", default_value = "cycles")]
-    cost: String,
-    /// How the cheapest program is looked for
-    #[arg(long, value_enum, default_value_t)]
-    extractor: Extractor,
+    /// The cost model: cycles (the default), latency, flops, memory, size, or a file
+    #[arg(long, value_name = "NAME|FILE")]
+    pub cost: Vec<String>,
+    /// How the cheapest program is looked for [default: search]
+    #[arg(long, value_enum)]
+    pub extractor: Vec<Extractor>,
     /// The most nodes in each phase's e-graph
     #[arg(long, value_name = "N")]
     node_limit: Option<usize>,
@@ -96,14 +96,15 @@ impl Input {
 }
 
 impl Tuning {
+    /// Of several cost models or extractors, the last counts.
     pub fn options(&self) -> Result<Options> {
         Ok(Options {
             math: self.math,
             optimize: !self.no_opt,
             default_rules: !self.no_default_rules,
             rules: self.rules.iter().map(Source::read).collect::<Result<_>>()?,
-            cost: self.cost.clone(),
-            extractor: self.extractor,
+            cost: self.cost.last().cloned().unwrap_or(Options::default().cost),
+            extractor: self.extractor.last().copied().unwrap_or_default(),
             node_limit: self.node_limit,
             iter_limit: self.iter_limit,
             time_limit: self.time_limit,

@@ -1,6 +1,8 @@
 //! The command line. Results go to standard output, and everything else to standard error.
 
 mod build;
+mod calibrate;
+mod compare;
 mod corpus;
 mod extract;
 mod flags;
@@ -27,6 +29,10 @@ enum Command {
     Build(build::Build),
     /// Optimize, check and time every program in some files and folders
     Corpus(corpus::Corpus),
+    /// Time the code that each cost model and extractor picks for some programs
+    Compare(compare::Compare),
+    /// Measure this machine and its BLAS, and write a cost file
+    Calibrate(calibrate::Calibrate),
     /// Extract from e-graphs in the JSON format of egraph-serialize
     Extract(extract::Extract),
 }
@@ -37,6 +43,7 @@ Examples:
   saturate opt product.dag --fix N=2 --emit dag
   saturate build product.dag -o product.o
   saturate corpus corpus/
+  saturate compare corpus/ --cost cycles --cost flops --html report.html
   saturate extract graph.json --extractor ilp
 
 Exit status: 0 done; 1 the program failed as it ran, or a check failed; 2 unusable input or flags.";
@@ -52,6 +59,8 @@ pub fn main() -> ExitCode {
         Command::Opt(opt) => opt.execute(),
         Command::Build(build) => build.execute(),
         Command::Corpus(corpus) => corpus.execute(),
+        Command::Compare(compare) => compare.execute(),
+        Command::Calibrate(calibrate) => calibrate.execute(),
         Command::Extract(extract) => extract.execute(),
     });
     ExitCode::from(match outcome {

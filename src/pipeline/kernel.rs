@@ -120,6 +120,11 @@ impl Kernel {
         })
     }
 
+    /// What runs, as text. Two kernels of one program that agree in it take the same time.
+    pub(crate) fn identity(&self) -> Result<String> {
+        self.emit(if self.compiler.0.engine == Engine::Native { Emit::Asm } else { Emit::Loops })
+    }
+
     /// The program as the C function that `export` describes.
     pub(crate) fn object(&self, export: &Export) -> Result<Object> {
         let loops = || self.schedule.for_caller(self.optimized.entry(), Caller::Pointers);

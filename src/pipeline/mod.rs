@@ -96,6 +96,11 @@ impl Compiler {
         Request { entry: entry.map(str::to_owned), routines, c, ..Request::default() }
     }
 
+    /// Whether the library has this C function.
+    pub(crate) fn offers(&self, symbol: &str) -> bool {
+        self.0.library.offers(symbol)
+    }
+
     pub(crate) fn options(&self) -> &Options {
         &self.0.options
     }

@@ -1,5 +1,6 @@
 //! What users read: the stages as text, values, tables and JSON.
 
+pub(crate) mod comparison;
 mod cover;
 pub(crate) mod json;
 mod loops;

@@ -11,7 +11,7 @@ use crate::pipeline::{Compiler, Kernel, Options, Program, Results};
 use crate::source::{Error, ErrorKind, Result, Source};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Status {
+pub(in crate::cli) enum Status {
     #[default]
     Ok,
     Skipped,
@@ -22,6 +22,10 @@ pub(super) enum Status {
 impl Status {
     pub fn name(self) -> &'static str {
         ["ok", "skipped", "mismatch", "error"][self as usize]
+    }
+
+    pub fn of(error: &Error) -> Status {
+        if error.kind() == ErrorKind::Unsupported { Status::Skipped } else { Status::Error }
     }
 }
 
@@ -45,21 +49,86 @@ pub(super) struct Checked {
     to_time: Option<([Kernel; 2], Vec<Tensor>)>,
 }
 
-pub(super) struct Checker {
-    chosen: Compiler,
+/// A program, arguments for it, and what the reference gives for them.
+pub(in crate::cli) struct Subject {
+    pub program: Program,
+    pub args: Vec<Tensor>,
+    outputs: Vec<Tensor>,
+}
+
+/// What a check finds of a kernel.
+pub(in crate::cli) enum Verdict {
+    /// The exact build differs from the reference, as this says.
+    Mismatch(String),
+    /// The exact build is right, but other rounding changed how often a loop runs, or what an index is.
+    Stops(String),
+    /// The exact build is right, and the kernel has this deviation.
+    Right(f64),
+}
+
+/// A compiler, and its like under `--math exact`.
+pub(in crate::cli) struct Verifier {
+    pub chosen: Compiler,
     exact: Compiler,
+}
+
+pub(super) struct Checker {
+    verifier: Verifier,
     plain: Compiler,
     generic: bool,
 }
 
+impl Subject {
+    /// That the program has no usable input is an error of the kind `Unsupported`.
+    pub fn read(compiler: &Compiler, source: &Source, entry: &Entry, generic: bool) -> Result<Subject> {
+        let (mut header, request): (Header, Request) = (Header::read(source)?, compiler.request(Some(&entry.selector)));
+        let typed: Request = Request { arguments: header.arguments(), default_rank: Some(2), ..request.clone() };
+        let mut program: Program = compiler.read_for(source, typed, &[])?;
+        std::mem::take(&mut header.fixed).into_iter().try_for_each(|(name, value)| program.fix_given(&name, value))?;
+        let precondition = front::precondition(source, &request).unwrap_or_default();
+        let found = Sampler::new(&program.core, header, precondition, front::hints(source, &request))?.find()?;
+        let Sample { args, outputs } = found.map_err(|reason| Error::input(reason).unsupported())?;
+        program.expect(&args, generic);
+        Ok(Subject { program, args, outputs })
+    }
+}
+
+impl Verifier {
+    pub fn new(options: Options) -> Result<Verifier> {
+        let exact: Compiler = Compiler::new(Options { math: Math::Exact, ..options.clone() })?;
+        Ok(Verifier { exact, chosen: Compiler::new(options)? })
+    }
+
+    /// `kernel` is what the chosen compiler made of the subject.
+    pub fn verify(&self, Subject { program, args, outputs }: &Subject, kernel: &Kernel) -> Result<Verdict> {
+        let exact: Option<Kernel> =
+            (self.chosen.options().math != Math::Exact).then(|| self.exact.compile(program)).transpose()?;
+        let difference: Option<String> = match run(exact.as_ref().unwrap_or(kernel), args) {
+            Ok(results) => results
+                .iter()
+                .zip(outputs)
+                .find(|((_, got), want)| got != want)
+                .map(|((name, got), want)| differs(name, got, want)),
+            Err(error) => Some(format!("it stops where the reference does not: {}", error.brief())),
+        };
+        let greatest = |results: Results| {
+            results.iter().zip(outputs).map(|((_, got), want)| deviation(got, want)).fold(0.0, f64::max)
+        };
+        Ok(match difference {
+            Some(difference) => Verdict::Mismatch(difference),
+            None => run(kernel, args).map(greatest).map_or_else(stops, Verdict::Right),
+        })
+    }
+}
+
+fn stops(error: Error) -> Verdict {
+    Verdict::Stops(format!("not timed: under this math mode, {}", error.brief()))
+}
+
 impl Checker {
     pub fn new(options: Options, generic: bool) -> Result<Checker> {
-        Ok(Checker {
-            exact: Compiler::new(Options { math: Math::Exact, ..options.clone() })?,
-            plain: Compiler::new(Options { optimize: false, ..options.clone() })?,
-            chosen: Compiler::new(options)?,
-            generic,
-        })
+        let plain: Compiler = Compiler::new(Options { optimize: false, ..options.clone() })?;
+        Ok(Checker { verifier: Verifier::new(options)?, plain, generic })
     }
 
     pub fn check(&self, job: &Job) -> Checked {
@@ -71,50 +140,20 @@ impl Checker {
     }
 
     fn fill(&self, source: &Source, entry: Entry, Checked { row, to_time }: &mut Checked) -> Result<()> {
-        row.entry = entry.label;
-        let (mut header, request): (Header, Request) =
-            (Header::read(source)?, self.chosen.request(Some(&entry.selector)));
-        let typed: Request = Request { arguments: header.arguments(), default_rank: Some(2), ..request.clone() };
-        let mut program: Program = self.chosen.read_for(source, typed, &[])?;
-        std::mem::take(&mut header.fixed).into_iter().try_for_each(|(name, value)| program.fix_given(&name, value))?;
-        let precondition = front::precondition(source, &request).unwrap_or_default();
-        let Sample { args, outputs } =
-            match Sampler::new(&program.core, header, precondition, front::hints(source, &request))?.find()? {
-                Ok(sample) => sample,
-                Err(reason) => {
-                    (row.status, row.reason) = (Status::Skipped, Some(reason));
-                    return Ok(());
-                }
-            };
-        program.expect(&args, self.generic);
-        let (kernel, plain) = (self.chosen.compile(&program)?, self.plain.compile(&program)?);
+        row.entry = entry.label.clone();
+        let subject: Subject = Subject::read(&self.verifier.chosen, source, &entry, self.generic)?;
+        let (kernel, plain) = (self.verifier.chosen.compile(&subject.program)?, self.plain.compile(&subject.program)?);
         kernel.executable()?;
         (row.cost, row.compile) = (Some(kernel.cost().into()), Some(kernel.report().time()));
-
-        let exact: Option<Kernel> =
-            (self.chosen.options().math != Math::Exact).then(|| self.exact.compile(&program)).transpose()?;
-        let difference: Option<String> = match run(exact.as_ref().unwrap_or(&kernel), &args) {
-            Ok(results) => results
-                .iter()
-                .zip(&outputs)
-                .find(|((_, got), want)| got != want)
-                .map(|((name, got), want)| differs(name, got, want)),
-            Err(error) => Some(format!("it stops where the reference does not: {}", error.brief())),
+        let verdict: Verdict = match self.verifier.verify(&subject, &kernel)? {
+            right @ Verdict::Right(_) => run(&plain, &subject.args).map_or_else(stops, |_| right),
+            other => other,
         };
-        if difference.is_some() {
-            (row.status, row.reason) = (Status::Mismatch, difference);
-            return Ok(());
-        }
-        // Other rounding can change how often a loop runs, or what an index is.
-        match run(&plain, &args).and_then(|_| run(&kernel, &args)) {
-            Ok(results) => {
-                row.deviation =
-                    Some(results.iter().zip(&outputs).map(|((_, got), want)| deviation(got, want)).fold(0.0, f64::max));
-                *to_time = Some(([plain, kernel], args));
-            }
-            Err(error) => {
-                (row.deviation, row.reason) =
-                    (Some(f64::INFINITY), Some(format!("not timed: under this math mode, {}", error.brief())))
+        match verdict {
+            Verdict::Mismatch(reason) => (row.status, row.reason) = (Status::Mismatch, Some(reason)),
+            Verdict::Stops(reason) => (row.deviation, row.reason) = (Some(f64::INFINITY), Some(reason)),
+            Verdict::Right(deviation) => {
+                (row.deviation, *to_time) = (Some(deviation), Some(([plain, kernel], subject.args)));
             }
         }
         Ok(())
@@ -153,7 +192,7 @@ fn deviation(got: &Tensor, want: &Tensor) -> f64 {
 
 impl Row {
     fn fail(&mut self, error: &Error) {
-        self.status = if error.kind() == ErrorKind::Unsupported { Status::Skipped } else { Status::Error };
+        self.status = Status::of(error);
         self.reason = Some(error.brief());
     }
 }
@@ -161,7 +200,7 @@ impl Row {
 impl Checked {
     pub fn timed(self) -> Row {
         let Checked { mut row, to_time } = self;
-        match to_time.map(|(kernels, args)| timing::compare(&kernels, &args)).transpose() {
+        match to_time.map(|(kernels, args)| timing::least(&kernels.each_ref(), &args)).transpose() {
             Ok(times) => row.run_ns = times.map(|times| [times[0], times[1]]),
             Err(error) => row.fail(&error),
         }

@@ -2,10 +2,10 @@
 //!
 //! A batch of programs is compiled and checked on all cores. Then each is timed while nothing else runs.
 
-mod check;
+pub(super) mod check;
 mod header;
 mod sample;
-mod timing;
+pub(super) mod timing;
 
 use std::path::{Path, PathBuf};
 
@@ -41,22 +41,19 @@ pub(super) struct Corpus {
 }
 
 /// One program of one file.
-struct Job {
-    file: String,
-    program: Result<(Source, Entry)>,
+pub(super) struct Job {
+    pub file: String,
+    pub program: Result<(Source, Entry)>,
 }
 
 impl Corpus {
     pub fn execute(self) -> Result<Passed> {
         let options = self.tuning.options()?;
-        let threads = rayon::ThreadPoolBuilder::new().num_threads(options.threads.unwrap_or(0));
+        let pool: rayon::ThreadPool = pool(options.threads)?;
         let settings: Settings = options.c();
         let checker: Checker = Checker::new(options, self.generic)?;
-        let pool = threads.stack_size(STACK_BYTES).start_handler(|_| declare_large_stack()).build();
-        let pool: rayon::ThreadPool = pool.map_err(|cause| Error::failed(format!("cannot start threads: {cause}")))?;
         let jobs: Vec<Job> = jobs(&self.paths, &settings)?;
-        let style = ProgressStyle::with_template("{bar:30} {pos}/{len} {wide_msg}").expect("the template is valid");
-        let progress: ProgressBar = ProgressBar::new(jobs.len() as u64).with_style(style);
+        let progress: ProgressBar = progress(jobs.len());
         let mut rows: Vec<Row> = Vec::new();
         for batch in jobs.chunks(BATCH * pool.current_num_threads()) {
             progress.set_message(batch[0].file.clone());
@@ -72,7 +69,26 @@ impl Corpus {
     }
 }
 
-fn jobs(paths: &[PathBuf], settings: &Settings) -> Result<Vec<Job>> {
+/// Threads that can compile. The default is one for each core.
+pub(super) fn pool(threads: Option<usize>) -> Result<rayon::ThreadPool> {
+    let builder = rayon::ThreadPoolBuilder::new().num_threads(threads.unwrap_or(0)).stack_size(STACK_BYTES);
+    let pool = builder.start_handler(|_| declare_large_stack()).build();
+    pool.map_err(|cause| Error::failed(format!("cannot start threads: {cause}")))
+}
+
+/// A bar on standard error, if that is a terminal.
+pub(super) fn progress(steps: usize) -> ProgressBar {
+    let style = ProgressStyle::with_template("{bar:30} {pos}/{len} {wide_msg}").expect("the template is valid");
+    ProgressBar::new(steps as u64).with_style(style)
+}
+
+/// What tables call a program.
+pub(super) fn title(file: &str, entry: &str) -> String {
+    let is_only: bool = Path::new(file).file_stem().is_some_and(|stem| *stem == *entry) || entry.is_empty();
+    if is_only { file.to_owned() } else { format!("{file}: {entry}") }
+}
+
+pub(super) fn jobs(paths: &[PathBuf], settings: &Settings) -> Result<Vec<Job>> {
     let mut jobs: Vec<Job> = Vec::new();
     for path in paths {
         std::fs::metadata(path).map_err(|cause| Error::io("read", &path.display().to_string(), &cause))?;
@@ -113,12 +129,7 @@ fn as_json(row: &Row) -> Value {
 
 fn as_table(rows: &[Row]) -> String {
     let cells = |row: &Row| {
-        let is_only: bool =
-            Path::new(&row.file).file_stem().is_some_and(|stem| *stem == *row.entry) || row.entry.is_empty();
-        let mut cells: Vec<String> = vec![
-            if is_only { row.file.clone() } else { format!("{}: {}", row.file, row.entry) },
-            row.status.name().to_owned(),
-        ];
+        let mut cells: Vec<String> = vec![title(&row.file, &row.entry), row.status.name().to_owned()];
         cells.extend(row.cost.map(|cost| cost.map(table::short)).unwrap_or_default());
         cells.extend(row.run_ns.map(|times| times.map(table::duration)).unwrap_or_default());
         cells.push(row.compile.map(|time| table::duration(time.as_nanos() as f64)).unwrap_or_default());

@@ -78,7 +78,11 @@ pub(crate) enum Expr {
     If(Box<[Expr; 3]>),
     /// `(before PHASE)`: whether that phase is still to come.
     Before(String),
+    /// `(cache BYTES)`: the first level that holds so much, by the first [`CACHES`] definitions, or else the next.
+    Cache(Box<Expr>),
 }
+
+const CACHES: usize = 3;
 
 pub(crate) type Definitions = Vec<(String, Expr)>;
 
@@ -99,6 +103,7 @@ impl Expr {
         match sexp.call().ok_or_else(|| sexp.expected(source, "a cost expression"))? {
             ("if", [test, then, otherwise]) => Ok(Expr::If(Box::new([parse(test)?, parse(then)?, parse(otherwise)?]))),
             ("not", [test]) => Ok(Expr::If(Box::new([parse(test)?, Expr::Number(0.0), Expr::Number(1.0)]))),
+            ("cache", [bytes]) => Ok(Expr::Cache(Box::new(parse(bytes)?))),
             ("extent", [operand, axis]) => Ok(Expr::Read(Quantity::Extent(position(operand)?, position(axis)?))),
             ("before", [phase]) => Ok(Expr::Before(phase.expect_atom(source, "the name of a phase")?.to_owned())),
             ("combines", [op]) => {
@@ -106,7 +111,7 @@ impl Expr {
                 Ok(Expr::Read(Quantity::Combines(prim)))
             }
             (name, operands) => {
-                const SPECIAL: [&str; 5] = ["before", "if", "not", "extent", "combines"];
+                const SPECIAL: [&str; 6] = ["before", "cache", "if", "not", "extent", "combines"];
                 match OPERATIONS.iter().find(|(other, _)| *other == name) {
                     Some(&(_, operation)) if operands.len() > 1 => {
                         Ok(Expr::Apply(operation, operands.iter().map(parse).collect::<Result<_>>()?))
@@ -143,20 +148,27 @@ impl Expr {
 
     /// How many nodes the expression has with its definitions written out, unless that is more than `limit`.
     pub fn size(&self, definitions: &Definitions, limit: usize) -> Option<usize> {
+        let mut caches: &[(String, Expr)] = &[];
         let parts: &[Expr] = match self {
+            Expr::Cache(bytes) => {
+                caches = &definitions[..CACHES];
+                std::slice::from_ref(bytes)
+            }
             Expr::Number(_) | Expr::Read(_) | Expr::Before(_) => &[],
             Expr::Defined(position) => std::slice::from_ref(&definitions[*position].1),
             Expr::Apply(_, operands) => operands,
             Expr::If(parts) => &parts[..],
         };
         limit.checked_sub(1)?;
-        parts.iter().try_fold(1, |size, part| Some(size + part.size(definitions, limit.checked_sub(size)?)?))
+        let mut parts = parts.iter().chain(caches.iter().map(|(_, size)| size));
+        parts.try_fold(1, |size, part| Some(size + part.size(definitions, limit.checked_sub(size)?)?))
     }
 
     /// Whether the expression itself, without its definitions, asks if this phase is still to come.
     pub fn awaits(&self, phase: &str) -> bool {
         match self {
             Expr::Before(name) => name == phase,
+            Expr::Cache(bytes) => bytes.awaits(phase),
             Expr::Apply(_, parts) => parts.iter().any(|part| part.awaits(phase)),
             Expr::If(parts) => parts.iter().any(|part| part.awaits(phase)),
             _ => false,
@@ -169,6 +181,11 @@ impl Expr {
             Expr::Read(quantity) => read(*quantity),
             Expr::Before(phase) if later.contains(phase) => read(Quantity::Later),
             Expr::Before(_) => 0.0,
+            Expr::Cache(bytes) => {
+                let bytes: f64 = bytes.value(definitions, later, read);
+                let mut sizes = definitions[..CACHES].iter().map(|(_, size)| size.value(definitions, later, read));
+                (1 + sizes.position(|size| bytes <= size).unwrap_or(CACHES)) as f64
+            }
             Expr::Defined(position) => definitions[*position].1.value(definitions, later, read),
             Expr::Apply(operation, operands) => operands
                 .iter()

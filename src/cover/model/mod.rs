@@ -17,7 +17,11 @@ macro_rules! shipped {
     };
 }
 
-const SHIPPED: &[(&str, &str)] = shipped!["cycles", "flops", "size", "grammar"];
+const SHIPPED: &[(&str, &str)] = shipped!["cycles", "latency", "flops", "memory", "size", "grammar"];
+
+/// What holds before a model's first form. The definitions are the first three, as [`Expr::Cache`] expects.
+const PRELUDE: &str =
+    "(define l1-bytes 32768) (define l2-bytes 1048576) (define l3-bytes 16777216) (total (* cost runs))";
 
 /// How many files may extend one another in a row.
 const EXTEND_LIMIT: usize = 16;
@@ -35,6 +39,11 @@ pub(crate) struct Model {
 }
 
 impl Model {
+    /// The names of the shipped models.
+    pub fn shipped() -> impl Iterator<Item = &'static str> {
+        SHIPPED.iter().map(|(name, _)| *name).filter(|&name| name != "grammar")
+    }
+
     /// The shipped model of this name, or else the cost file at this path.
     pub fn load(name: &str, routines: &[&'static Routine]) -> Result<Model> {
         Model::read(&find(name, Path::new(""))?, routines)
@@ -48,7 +57,7 @@ impl Model {
             definitions: Vec::new(),
             total: Expr::Number(0.0),
         };
-        let default: Source = Source::new("", "(total (* cost runs))");
+        let default: Source = Source::new("", PRELUDE);
         [&default, source].into_iter().try_for_each(|source| model.add(source, routines, 0))?;
         model.check_nonterminals()?;
         Ok(model)
@@ -115,7 +124,8 @@ impl Model {
         let cost: Expr = Expr::parse(source, price, &self.definitions, false)?;
         for name in names.list().unwrap_or(std::slice::from_ref(names)) {
             let word: &str = name.expect_atom(source, "the name of a production")?;
-            if !self.productions.iter().any(|production| production.name == word) {
+            let is_meant = |production: &Production| word == "_" || production.name == word;
+            if !self.productions.iter().any(is_meant) {
                 let error: Error = source.error(name.span, format!("there is no production named `{word}`"));
                 return Err(match self.productions.is_empty() {
                     true => error.help("start the file with `(extend cycles)` to reprice a shipped model"),
@@ -124,7 +134,7 @@ impl Model {
             }
             self.productions
                 .iter_mut()
-                .filter(|production| production.name == word)
+                .filter(|production| is_meant(production))
                 .for_each(|production| production.cost = cost.clone());
         }
         Ok(())
@@ -172,7 +182,7 @@ fn find(name: &str, folder: &Path) -> Result<Source> {
     }
     let path: PathBuf = folder.join(name);
     if !path.exists() && !name.contains(['.', '/']) {
-        let names = || SHIPPED.iter().map(|(name, _)| *name).filter(|&name| name != "grammar");
+        let names = Model::shipped;
         return Err(Error::input(format!("unknown cost model `{name}`: expected a file, or {}", one_of(names())))
             .suggest(name, names()));
     }

@@ -12,4 +12,4 @@ pub(super) use csv::read_csv;
 pub(super) use list::read_list;
 pub(crate) use npy::{read_npy, write_npy};
 pub(super) use numerals::{Numerals, is_numeral};
-pub(crate) use whole::write_whole;
+pub(crate) use whole::{check_place, write_whole};

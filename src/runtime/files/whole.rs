@@ -21,6 +21,14 @@ pub(crate) fn write_whole(path: impl AsRef<Path>, write: impl FnOnce(&mut dyn Wr
     written.map_err(|cause| Error::io("write", &path.display().to_string(), &cause))
 }
 
+/// Refuses a path that plainly cannot be written, so that long work is not lost at its end.
+pub(crate) fn check_place(path: &Path) -> Result<()> {
+    let folder: PathBuf = Path::new(".").join(path.parent().unwrap_or(path));
+    let found: io::Result<_> =
+        if path.is_dir() { Err(io::ErrorKind::IsADirectory.into()) } else { fs::metadata(folder) };
+    found.map(drop).map_err(|cause| Error::io("write", &path.display().to_string(), &cause))
+}
+
 fn replace(path: &Path, old: Option<Metadata>, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> io::Result<()> {
     // A rename is atomic only within one file system, so the draft lies beside its target.
     let folder: PathBuf = Path::new(".").join(path.parent().unwrap_or(path));
