@@ -44,6 +44,11 @@ fn expressions_read_the_place_of_a_production() {
     };
     assert_eq!(read("build", "trips", "p.core --assume n=300"), 300.0);
     assert_eq!(read("load", "stride", "column.core"), 7.0);
+    let columns = "(function f (input a (array f64 n m)) (let j (iota 0 m 1)) (let i (iota 0 n 1))
+        (output r (build j (reduce + i (get (get a i) j)))))";
+    folder.file("sums.core", columns);
+    assert_eq!(read("load", "(+ stride outer-stride)", "sums.core --assume m=40"), 41.0);
+    assert_eq!(read("load", "(== outer-stride inf)", "p.core"), 1.0);
     assert_eq!(read("neg", "(* float bytes)", "column.core"), 4.0);
     assert_eq!(read("neg", "(+ width lanes)", "p.core"), 36.0);
     for (level, n) in [(1.0, 4096), (2.0, 4097), (3.0, 1 << 20), (4.0, 1 << 30)] {
@@ -84,6 +89,13 @@ fn latency_prices_waiting_and_memory_prices_traffic() {
     assert!((each("memory", 4000) - 24.0).abs() < 0.1);
     folder.file("p.fpcore", "(FPCore (x) (exp (sin x)))");
     assert!(cost(&folder, "p.fpcore --cost memory") < 0.1);
+}
+
+#[test]
+fn a_small_product_in_loops_is_not_transposed_first() {
+    let line = format!("opt {CORPUS}/sac/gram.sac --blas none --isa avx2 --emit loops");
+    let arrays = |n: u32| Folder::new().text(&format!("{line} --type a=double[{n},{n}]")).matches("allocate").count();
+    assert!(arrays(80) == 1 && arrays(2000) > 1);
 }
 
 #[test]

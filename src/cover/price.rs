@@ -83,6 +83,7 @@ impl Labels<'_> {
             Quantity::Lined => f64::from(place.node.and_then(|node| self.is_lined(node)).unwrap_or(true)),
             Quantity::Affine => f64::from(self.is_affine(place)),
             Quantity::Stride => self.stride(place).map_or(f64::INFINITY, f64::abs),
+            Quantity::OuterStride => self.outer_stride(place).map_or(f64::INFINITY, f64::abs),
             Quantity::Footprint => {
                 let is_access: bool = place.node.is_some_and(|node| node.op == Op::Get);
                 let array: Id =
@@ -163,6 +164,17 @@ impl Labels<'_> {
             }
             _ => Some(self.estimator.number(self.graph.range(index)?[2])),
         }
+    }
+
+    /// The stride of a read in a reduction along the loop around that, if the schedule could vectorize that loop.
+    fn outer_stride(&mut self, place: &Place) -> Option<f64> {
+        let home: &Instance = &self.instances[place.want.home];
+        let outer: &Instance = &self.instances[home.parent];
+        let (read, inner, index) = (place.node.filter(|node| node.op == Op::Get)?, home.index?, outer.index?);
+        let is_rectangle: bool = self.graph.range(inner)?.iter().all(|&bound| !self.graph.mentions(bound, index));
+        let fits: bool = matches!((home.op, outer.op), (Op::Reduce(_), Op::Build | Op::Each)) && is_rectangle;
+        // A short loop fills too little of a vector.
+        (fits && outer.trips >= 8.0).then(|| self.stride_along(read, index))?
     }
 
     /// How many elements a `get` moves with one step of `index`.

@@ -34,6 +34,7 @@ quantities! {
     Operands "operands",
     Affine "affine",
     Stride "stride",
+    OuterStride "outer-stride",
     Lined "lined",
     Footprint "footprint",
     Arms "arms",
