@@ -116,6 +116,8 @@ pub(crate) struct Origin {
     pub fits: Id,
     /// What must hold too where arrays come as bare pointers. `None` if nothing can tell.
     pub fits_pointers: Option<Id>,
+    /// What must hold for those too if an array that is written gets copied whole: that all of it exists.
+    pub fits_copies: Id,
     /// By input. A scalar has no axes.
     pub axes: Vec<Vec<Axis>>,
     /// By input: its value, if that is known at compile time. It has then left the signature.

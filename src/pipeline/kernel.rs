@@ -14,7 +14,7 @@ use crate::rewrite::rules::Rule;
 use crate::runtime::arguments::Given;
 use crate::runtime::{Counts, Executable, Library, Prepared};
 use crate::schedule::loops::LoopProgram;
-use crate::schedule::{Caller, Schedule};
+use crate::schedule::{Caller, Copies, Schedule};
 use crate::source::{Error, Result};
 use crate::x86::{self, Code};
 
@@ -148,6 +148,11 @@ impl Kernel {
 
     fn bind<'n>(&self, args: impl IntoIterator<Item = (&'n str, Tensor)>) -> Result<Vec<Tensor>> {
         bind(self.source.core.entry(), args.into_iter().map(|(name, value)| (name.to_owned(), Given::from(value))))
+    }
+
+    /// Whether no loop copies a whole array in each iteration.
+    pub(super) fn is_in_place(&self) -> bool {
+        self.schedule.copies < Copies::EachIteration
     }
 
     fn loops(&self) -> &Arc<LoopProgram> {

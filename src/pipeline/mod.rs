@@ -88,7 +88,13 @@ impl Compiler {
 
     /// Optimizes and schedules a program.
     pub fn compile(&self, program: &Program) -> Result<Kernel> {
-        self.compile_without(program, &|_| false)
+        let kernel: Kernel = self.compile_without(program, &|_| false)?;
+        if program.core.entry().origin.is_none() || !self.0.options.optimize || kernel.is_in_place() {
+            return Ok(kernel);
+        }
+        // Folding can move a read past a write. The terms as they were lifted may still work in place.
+        let plain: Kernel = self.compile_without(program, &|rule| !rule.is_eager() || rule.is_for_input())?;
+        Ok(if plain.is_in_place() { plain } else { kernel })
     }
 
     pub(crate) fn request(&self, entry: Option<&str>) -> Request {

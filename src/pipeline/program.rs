@@ -127,6 +127,20 @@ impl Program {
                 None => {}
             }
         }
+        // A C function's arrays are as large as its sizes make them.
+        if let Some(origin) = &self.core.entry().origin {
+            let typical = |(at, param): (usize, &Param)| {
+                let guess: Option<Const> =
+                    param.elem.is_int().then(|| Const::int(param.elem, param.elem.limits().1.min(1_000)));
+                estimates.values.get(&at).copied().or(guess).filter(|_| param.dims.is_empty())
+            };
+            let scalars: Vec<Option<Const>> = self.core.entry().params.iter().enumerate().map(typical).collect();
+            for at in 0..scalars.len() {
+                for (axis, extent) in origin.shape(at, &scalars).into_iter().flatten().enumerate() {
+                    estimates.extents.entry((at, axis)).or_insert(extent as i64);
+                }
+            }
+        }
         estimates
     }
 }

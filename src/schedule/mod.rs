@@ -24,14 +24,22 @@ pub(crate) use plain::Caller;
 /// The loops for a program's terms.
 pub(crate) struct Schedule {
     loops: Arc<LoopProgram>,
-    /// Whether no loop copies a whole array in order to change it.
-    pub is_in_place: bool,
+    pub copies: Copies,
+}
+
+/// Where a whole array that is no temporary may be copied, in order to change it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Copies {
+    Nowhere,
+    /// Outside all loops, or after a test that seldom asks for it.
+    Seldom,
+    EachIteration,
 }
 
 impl Schedule {
     /// All that runs when `entry` is called. Only a function that was lifted from C depends on its caller.
     pub fn for_caller(&self, entry: &Function, caller: Caller) -> Arc<LoopProgram> {
-        let lifted = |origin| Arc::new(plain::dispatch(entry, origin, &self.loops, self.is_in_place, caller));
+        let lifted = |origin| Arc::new(plain::dispatch(entry, origin, &self.loops, self.copies, caller));
         entry.origin.as_deref().map_or_else(|| self.loops.clone(), lifted)
     }
 }
@@ -51,7 +59,7 @@ struct Setting<'a> {
     tables: Vec<Arc<Tensor>>,
     /// The table that holds each format's bytes.
     formats: FxHashMap<&'static str, u32>,
-    copies_in_loop: Cell<bool>,
+    copies: Cell<Copies>,
 }
 
 /// The covers of a program.
@@ -104,7 +112,7 @@ pub(crate) fn schedule<'a>(
         }
     }
     let setting: Setting =
-        Setting { math, vector_bytes, offers, meanings, tables, formats, copies_in_loop: Cell::new(false) };
+        Setting { math, vector_bytes, offers, meanings, tables, formats, copies: Cell::new(Copies::Nowhere) };
     let emit = |(function, unit): (&Function, &Unit)| {
         let mut procedure: Procedure = emit::procedure(function, precondition.take().as_ref(), unit, &setting);
         clean::clean(&mut procedure);
@@ -115,5 +123,5 @@ pub(crate) fn schedule<'a>(
         tables: setting.tables,
         math,
     };
-    Ok(Schedule { loops: Arc::new(loops), is_in_place: !setting.copies_in_loop.get() })
+    Ok(Schedule { loops: Arc::new(loops), copies: setting.copies.get() })
 }

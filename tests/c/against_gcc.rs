@@ -126,9 +126,10 @@ fn run(kernel: &saturate::Kernel, function: &Function, n: usize, before: &Outcom
 
 fn assert_same(got: &Outcome, want: &Outcome, math: Math, what: impl Fn() -> String) {
     for ((got, want), name) in got.iter().zip(want).zip(["the result", "a", "b", "x", "y", "k"]) {
-        let agrees = |(a, b): (&f64, &f64)| match math {
-            Math::Exact => a.to_bits() == b.to_bits() || (a.is_nan() && b.is_nan()),
-            _ => (a - b).abs() <= 1e-9 * b.abs().max(1.0),
+        let agrees = |(a, b): (&f64, &f64)| {
+            a.to_bits() == b.to_bits()
+                || (a.is_nan() && b.is_nan())
+                || (math > Math::Exact && (a - b).abs() <= 1e-9 * b.abs().max(1.0))
         };
         assert_eq!(got.len(), want.len());
         if let Some(at) = got.iter().zip(want).position(|pair| !agrees(pair)) {

@@ -3,8 +3,10 @@
 //! `SATURATE_SEED` and `SATURATE_CASES` choose other random programs, and more of them.
 
 mod against_gcc;
+mod commands;
 #[path = "../common/mod.rs"]
 mod common;
+mod idioms;
 mod nests;
 
 use saturate::Math;

@@ -111,7 +111,7 @@ impl Writer {
             4 => format!("{i} = 1; {i} < n - 1; {i}++"),
             5 => format!("{i} = {outer} & 1; {i} < n; {i} += {}", self.rng.u8(2..4)),
             6 => format!("{} {i} = 0; {i} < n; {i}++", self.pick(&["unsigned", "long", "unsigned long", "short"])),
-            7 => format!("int {i} = n; {i} > {outer}; {i} -= {}", self.rng.u8(1..3)),
+            7 => format!("int {i} = n; {i} > (int){outer}; {i} -= {}", self.rng.u8(1..3)),
             8 => format!("{i} = 0; {i} != n; {i}++"),
             _ => format!("{}{i} = 0; {i} < n; {i}++", self.pick(&["", "int "])),
         };

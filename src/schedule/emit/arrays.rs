@@ -5,6 +5,7 @@ use smallvec::SmallVec;
 use super::Shared;
 use super::buffers::BufferId;
 use crate::ir::{ELEMENT_LIMIT, Fault, Prim, Scalar, Site};
+use crate::schedule::Copies;
 use crate::schedule::code::{Code, Range};
 use crate::schedule::loops::{Address, Loop, POINTER, Stmt, Var};
 
@@ -174,11 +175,15 @@ impl Shared<'_> {
 
     /// The same for an array that could not be taken over.
     pub fn duplicate_live(&mut self, source: &View) -> View {
-        let buffer = &self.buffers[source.buffer];
-        if !self.code.nest().is_empty() && source.is_whole() && (buffer.is_carried || !buffer.is_allocated) {
-            self.setting.copies_in_loop.set(true);
-        }
+        self.note_copy(source, if self.code.nest().is_empty() { Copies::Seldom } else { Copies::EachIteration });
         self.duplicate(source)
+    }
+
+    pub fn note_copy(&self, source: &View, how_often: Copies) {
+        let buffer = &self.buffers[source.buffer];
+        if source.is_whole() && (buffer.is_carried || !buffer.is_allocated) {
+            self.setting.copies.set(self.setting.copies.get().max(how_often));
+        }
     }
 
     /// Writes `source` to the same positions of `target`.

@@ -5,6 +5,7 @@ use super::arrays::{Access, View};
 use super::buffers::BufferId;
 use super::{Emitter, Shared, Value};
 use crate::ir::Prim;
+use crate::schedule::Copies;
 use crate::schedule::code::{Code, Scope};
 use crate::schedule::loops::{Address, Block, Expr, POINTER, Stmt, Var};
 
@@ -34,6 +35,7 @@ impl Emitter<'_, '_> {
         let clashes: Var = self.shared.clashes(start, old.buffer, new.buffer);
         let null: Var = self.code().null();
         let copy: Var = self.shared.when(clashes, vec![null], |shared| {
+            shared.note_copy(&old, Copies::Seldom);
             let copy: View = shared.duplicate(&old);
             vec![shared.buffers[copy.buffer].pointer]
         })[0];

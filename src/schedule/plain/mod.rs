@@ -7,11 +7,12 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
+use super::Copies;
 use super::clean::clean;
 use super::code::{Code, Scope};
 use super::loops::{Block, Expr, LoopProgram, POINTER, Procedure, Stmt, Var};
-use crate::ir::plain::{self, Array, Input, Origin};
-use crate::ir::{ELEMENT_LIMIT, Fault, Function, Id, Node, Op, Prim, Scalar, Tensor};
+use crate::ir::plain::{self, Input, Origin};
+use crate::ir::{ELEMENT_LIMIT, Fault, Function, Id, Node, Op, Prim, Tensor};
 use statements::{Buffer, Writer};
 
 /// How the entry gets its arrays.
@@ -23,14 +24,15 @@ pub(crate) enum Caller {
     Pointers,
 }
 
-/// `lifted` is the schedule of `function`. It is left out unless it `is_in_place`.
+/// `lifted` is the schedule of `function`. It is left out if it would copy an array in each iteration of a loop.
 pub(crate) fn dispatch(
     function: &Function,
     origin: &Origin,
     lifted: &LoopProgram,
-    is_in_place: bool,
+    copies: Copies,
     caller: Caller,
 ) -> LoopProgram {
+    if std::env::var_os("CDEBUG").is_some() { eprintln!("COPIES {copies:?}"); }
     let Procedure { name, types, params: words, mut body } = lifted.procedures[0].clone();
     let code: Code = Code::continuing(&types, &words);
     let mut writer: Writer = Writer::new(code, &origin.plain, lifted.tables.clone(), caller == Caller::Tensors);
@@ -61,7 +63,7 @@ pub(crate) fn dispatch(
             }
         }
     }
-    let fits: Var = match is_in_place.then(|| sizes.fits(&mut writer.code, caller)).flatten() {
+    let fits: Var = match sizes.fits(&mut writer.code, caller, copies) {
         Some(fits) => fits,
         None => writer.code.truth(false),
     };
@@ -133,16 +135,17 @@ impl Sizes<'_> {
     }
 
     /// Whether the lifted terms may run, unless they never may.
-    fn fits(&mut self, code: &mut Code, caller: Caller) -> Option<Var> {
-        let origin: &Origin = self.origin;
+    fn fits(&mut self, code: &mut Code, caller: Caller, copies: Copies) -> Option<Var> {
+        let origin: &Origin = Some(self.origin).filter(|_| copies < Copies::EachIteration)?;
         let mut tests: Vec<Var> = vec![self.value(code, origin.fits)];
         if caller == Caller::Tensors {
             return tests.pop();
         }
         tests.push(self.value(code, origin.fits_pointers?));
+        tests.extend((copies > Copies::Nowhere).then(|| self.value(code, origin.fits_copies)));
         let written: Vec<usize> = plain::Stmt::written(&origin.plain.body);
-        // Each array, whether it is written, where it starts, and where it ends if that is known.
-        let mut spans: Vec<(&Array, bool, Var, Option<Var>)> = Vec::new();
+        // For each array: whether it is written, where it starts, and where it ends if that is known.
+        let mut spans: Vec<(bool, Var, Option<Var>)> = Vec::new();
         for input in origin.open() {
             let Input::Array(at) = origin.plain.inputs[input] else { continue };
             let (array, words, null) = (&origin.plain.arrays[at], &self.inputs[input], code.null());
@@ -151,28 +154,19 @@ impl Sizes<'_> {
             let bytes: Var = words[1..].iter().fold(size, |bytes, &extent| code.prim(Prim::Mul, &[bytes, extent]));
             let bytes: Var = code.cast(bytes, POINTER);
             let end: Option<Var> = origin.axes[input][0].assumed.map(|_| code.prim(Prim::Add, &[words[0], bytes]));
-            spans.extend((!array.is_restrict).then_some((array, written.contains(&at), words[0], end)));
+            spans.extend((!array.is_restrict).then_some((written.contains(&at), words[0], end)));
         }
-        for (k, &(a, writes_a, start_a, end_a)) in spans.iter().enumerate() {
-            for &(b, _, start_b, end_b) in spans[..k].iter().filter(|other| writes_a || other.1) {
-                match end_a.zip(end_b) {
-                    Some((end_a, end_b)) => {
-                        let apart: [Var; 2] =
-                            [[end_a, start_b], [end_b, start_a]].map(|pair| code.prim(Prim::Le, &pair));
-                        tests.push(code.any(&apart));
-                    }
-                    None if may_alias(a.elem, b.elem) => return None,
-                    None => {}
+        for (k, &(writes_a, start_a, end_a)) in spans.iter().enumerate() {
+            for &(_, start_b, end_b) in spans[..k].iter().filter(|other| writes_a || other.0) {
+                // The front end has made sure that their types keep the others apart.
+                if let Some((end_a, end_b)) = end_a.zip(end_b) {
+                    let apart: [Var; 2] = [[end_a, start_b], [end_b, start_a]].map(|pair| code.prim(Prim::Le, &pair));
+                    tests.push(code.any(&apart));
                 }
             }
         }
         Some(code.all(&tests))
     }
-}
-
-/// Whether C lets one object be accessed as both types.
-fn may_alias(a: Scalar, b: Scalar) -> bool {
-    a.bytes() == 1 || b.bytes() == 1 || (a.is_float(), a.bytes()) == (b.is_float(), b.bytes())
 }
 
 impl Writer<'_> {

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use rustc_hash::FxHashMap;
+
 use crate::ir::plain::{self, Branch, Place, Plain};
 use crate::ir::{Const, ELEMENT_LIMIT, Fault, Prim, Scalar, Site, Tensor};
 use crate::schedule::code::{Code, Range, Scope};
@@ -22,13 +24,15 @@ pub(super) struct Writer<'a> {
     pub tables: Vec<Arc<Tensor>>,
     pub variables: Vec<Option<Var>>,
     pub buffers: Vec<Option<Buffer>>,
+    /// The index that each counter is.
+    wide: FxHashMap<Var, Var>,
     checks: bool,
 }
 
 impl<'a> Writer<'a> {
     pub fn new(code: Code, plain: &'a Plain, tables: Vec<Arc<Tensor>>, checks: bool) -> Writer<'a> {
         let (variables, buffers) = (vec![None; plain.variables.len()], vec![None; plain.arrays.len()]);
-        Writer { code, plain, tables, variables, buffers, checks }
+        Writer { code, plain, tables, variables, buffers, wide: FxHashMap::default(), checks }
     }
 
     /// Writes the function's body, and gives its result if it has one.
@@ -94,15 +98,57 @@ impl<'a> Writer<'a> {
         self.assign(&branch.results, results);
     }
 
+    /// The counter, its bound and whether that is included, if a loop is `for (; i < n; i++)` with an `n` that it leaves alone.
+    fn counter<'l>(&self, repeated: &'l plain::Loop) -> Option<(usize, &'l plain::Expr, bool)> {
+        let plain::Expr::Prim(prim @ (Prim::Lt | Prim::Le), sides, _) = &repeated.test else { return None };
+        let (&plain::Expr::Variable(counter), (last, others)) = (&sides[0], repeated.body.split_last()?) else {
+            return None;
+        };
+        let ty: Scalar = self.ty(&sides[0]);
+        let next: plain::Expr = plain::Expr::prim(Prim::Add, [sides[0].clone(), plain::Expr::int(ty, 1)]);
+        let mut is_even: bool =
+            matches!(last, plain::Stmt::Assign(target, value) if *target == counter && *value == next);
+        plain::Stmt::walk(others, &mut |stmt| {
+            is_even &= !matches!(stmt, plain::Stmt::Assign(target, _) if *target == counter)
+        });
+        let moves: bool = sides[1].any(&mut |part| match part {
+            plain::Expr::Variable(variable) => repeated.carried.contains(variable),
+            _ => matches!(part, plain::Expr::Load(_)),
+        });
+        (is_even && !moves && (ty == Scalar::I32 || (ty, *prim) == (Scalar::I64, Prim::Lt))).then_some((
+            counter,
+            &sides[1],
+            *prim == Prim::Le,
+        ))
+    }
+
     fn repeat(&mut self, repeated: &plain::Loop) {
-        let (first, end): (Vec<Var>, Var) = (self.values(&repeated.carried), self.code.number(i64::MAX));
-        let range: Range = self.code.below(end);
+        let (counter, end) = (self.counter(repeated), self.code.number(i64::MAX));
+        let mut range: Range = self.code.below(end);
+        if let Some((counter, bound, is_included)) = counter {
+            let [lo, hi] = [&plain::Expr::Variable(counter), bound]
+                .map(|bound| self.expr(bound))
+                .map(|bound| self.convert(bound, Scalar::I64));
+            range = Range { lo, hi: self.code.with(Prim::Add, hi, i64::from(is_included)), step: 1 };
+        }
+        let counter: Option<(usize, Scalar)> = counter.map(|(counter, ..)| (counter, self.plain.variables[counter].ty));
+        let variables: Vec<usize> =
+            repeated.carried.iter().copied().filter(|&variable| counter.is_none_or(|own| own.0 != variable)).collect();
+        let first: Vec<Var> = self.values(&variables);
+        // Positions are checked where they are used, so that the first one out of range is the one reported.
         let index: Var = self.code.enter_loop(range, false);
         let vars: Vec<Var> = first.iter().map(|&init| self.code.fresh(self.code.ty(init))).collect();
-        self.assign(&repeated.carried, vars.iter().copied());
-        let goes_on: Var = self.expr(&repeated.test);
-        let test: Option<Block> = Some(self.code.split_off(vec![goes_on]));
-        let body: Block = self.inside(&repeated.body, &repeated.carried);
+        self.assign(&variables, vars.iter().copied());
+        let mut test: Option<Block> = None;
+        if let Some((counter, ty)) = counter {
+            let narrow: Var = self.convert(index, ty);
+            self.variables[counter] = Some(narrow);
+            self.wide.insert(narrow, index);
+        } else {
+            let goes_on: Var = self.expr(&repeated.test);
+            test = Some(self.code.split_off(vec![goes_on]));
+        }
+        let body: Block = self.inside(&repeated.body, &variables);
         let carry = |(var, init): (Var, Var)| Carried {
             var,
             init,
@@ -110,8 +156,12 @@ impl<'a> Writer<'a> {
             reduction: None,
         };
         let carried: Vec<Carried> = vars.into_iter().zip(first).map(carry).collect();
-        self.assign(&repeated.carried, carried.iter().map(|carried| carried.result));
+        self.assign(&variables, carried.iter().map(|carried| carried.result));
         self.code.push(Stmt::Loop(Box::new(Loop { carried, test, ..Loop::plain(index, range, body) })));
+        if let Some((counter, ty)) = counter {
+            let last: Var = self.code.prim(Prim::Max, &[range.lo, range.hi]);
+            self.variables[counter] = Some(self.convert(last, ty));
+        }
     }
 
     fn scope(&mut self, array: usize, body: &[plain::Stmt]) {
@@ -194,6 +244,7 @@ impl<'a> Writer<'a> {
     }
 
     fn convert(&mut self, value: Var, to: Scalar) -> Var {
+        let value: Var = self.wide.get(&value).copied().filter(|_| to == Scalar::I64).unwrap_or(value);
         if self.code.ty(value) == to { value } else { self.code.cast(value, to) }
     }
 

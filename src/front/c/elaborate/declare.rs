@@ -92,6 +92,10 @@ impl<'a> Elaborator<'a> {
         if matches!(ty, CType::Array(..)) {
             return self.array(name, ty, initializer, is_static, specifiers.is_const, span).map(Meaning::Object);
         }
+        // Its initial value may name it, as `malloc(n * sizeof *p)` does.
+        if let Some(unset) = initializer.and_then(|_| self.variable(name, &ty, span).ok()) {
+            self.scope().names.insert(name, Meaning::Object(unset));
+        }
         let mut first: Option<&'a Node<Initializer>> = initializer;
         while let Some(Initializer::List(items)) = first.map(|first| &first.node) {
             first = items.first().map(|item| &*item.node.initializer);

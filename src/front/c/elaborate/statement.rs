@@ -25,6 +25,25 @@ struct Repetition<'a> {
     tests_first: bool,
 }
 
+/// The value that `expr` will have after a few plain assignments.
+fn before(effects: &[Stmt], mut expr: Expr) -> Option<Expr> {
+    fn replace(expr: &mut Expr, variable: usize, value: &Expr) -> Option<()> {
+        match expr {
+            Expr::Variable(other) if *other == variable => *expr = value.clone(),
+            Expr::Const(_) | Expr::Variable(_) => {}
+            Expr::Prim(_, args, _) => args.iter_mut().try_for_each(|arg| replace(arg, variable, value))?,
+            Expr::Convert(_, x) => replace(x, variable, value)?,
+            Expr::Load(_) | Expr::If(_) | Expr::Address(_) => return None,
+        }
+        Some(())
+    }
+    for effect in Some(effects).filter(|effects| effects.len() <= 4)?.iter().rev() {
+        let Stmt::Assign(variable, value) = effect else { return None };
+        replace(&mut expr, *variable, value)?;
+    }
+    Some(expr)
+}
+
 impl<'a> Elaborator<'a> {
     pub(super) fn item(&mut self, item: &'a Node<BlockItem>) -> Result<()> {
         match &item.node {
@@ -179,6 +198,14 @@ impl<'a> Elaborator<'a> {
         let (effects, mut test) = self.loop_test(parts.test)?;
         if !parts.tests_first && effects.is_empty() && test == Expr::truth(false) {
             self.out.extend(body.into_iter().chain([Stmt::Label(end)]));
+            return Ok(());
+        }
+        // A test that only changes variables, as `n-- > 0` does, can be made first, and the changes after it.
+        if let Some(pure) = before(&effects, test.clone()).filter(|_| parts.tests_first && !effects.is_empty()) {
+            let body: Vec<Stmt> = effects.iter().cloned().chain(body).collect();
+            // What leaves by a jump has made the changes already.
+            self.out.push(Stmt::repeat(pure, body, self.text.locate(span)));
+            self.out.extend(effects.into_iter().chain([Stmt::Label(end)]));
             return Ok(());
         }
         // The test's side effects come before the loop, and again at the end of its body.

@@ -5,8 +5,10 @@ use std::collections::BTreeSet;
 use super::super::live::assigned;
 use super::poly::Poly;
 use super::solve::Context;
+use super::terms::DATA;
 use super::{Lifted, Lifter, Mark};
 use crate::ir::plain::{Expr, Loop, Stmt};
+use crate::ir::typing::Known;
 use crate::ir::{Const, Id, Prim, Scalar};
 
 /// A variable that is `base + step * index`, modulo its width.
@@ -156,6 +158,25 @@ impl Lifter<'_> {
             found.push(Induction { variable, base: self.terms.poly(base), step, is_exact });
         }
         Ok(found)
+    }
+
+    /// A variable as an induction, if an iteration that finds it as `hole` leaves it the same amount further on.
+    pub(super) fn induction(&mut self, variable: usize, [hole, next]: [Id; 2], index: Id) -> Option<Induction> {
+        let (ty, start): (Scalar, Mark) = (self.plain.variables[variable].ty, self.demands.mark());
+        (ty.is_int() && ty.bytes() >= 4 && self.terms.uses(next, hole)).then_some(())?;
+        let [before, after] = [hole, next].map(|value| self.congruent(value));
+        let step: Poly = self.terms.poly(after).minus(&self.terms.poly(before));
+        let is_even: bool = start == self.demands.mark()
+            && step.atoms().all(|atom| !self.terms.mentions(atom, index) && !self.terms.has(atom, DATA));
+        self.demands.rewind(start);
+        is_even.then_some(Induction { variable, base: Poly::default(), step, is_exact: false })
+    }
+
+    /// Adds an induction of which only the step is known.
+    pub(super) fn adopt(&mut self, counting: &mut Counting, found: Induction) {
+        let first: Id = self.widen(self.variables[found.variable]);
+        let base: Poly = self.terms.poly(first).minus(&found.step.times(&self.terms.poly(counting.lo)));
+        counting.inductions.push(Induction { base, ..found });
     }
 
     /// Gives each of these variables its value at `index`.

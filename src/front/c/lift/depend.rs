@@ -56,7 +56,9 @@ impl Lifter<'_> {
             lengths.extend(slopes.into_iter().filter(is_row));
         }
         lengths.retain(|length| length.atoms().all(|atom| self.terms.free(atom).is_empty()));
-        lengths.into_iter().min_by_key(|length| (length.degree(), length.leading().map(|term| term.1)))
+        lengths
+            .into_iter()
+            .min_by_key(|length| (length.degree(), length.leading().map(|term| term.1), length.terms().len()))
     }
 
     /// Whether `write` can be to the element `at`, which is accessed inside `nest`.
@@ -151,7 +153,12 @@ impl Lifter<'_> {
         let same: Vec<Id> =
             write.at.iter().zip(at).filter(|&(&a, &b)| self.is_same_place(&[a], &[b])).map(|(&a, _)| a).collect();
         let shared: Write = Write { at: same, ..write.clone() };
-        if !shared.at.is_empty() && !(0..shared.nest.len()).any(|level| self.repeats_at(&shared, level)) {
+        let moves = |this: &mut Self, index: Id| {
+            shared.at.iter().any(|&position| this.terms.poly(position).atoms().any(|atom| atom == index))
+        };
+        if own.iter().all(|&index| moves(self, index))
+            && !(0..shared.nest.len()).any(|level| self.repeats_at(&shared, level))
+        {
             return true;
         }
         let facts: Vec<Poly> = self.here().facts;

@@ -24,7 +24,7 @@ pub(in crate::front::c) fn lift(
 ) -> Result<Program> {
     let message: &str = "an index is out of range, or an array does not have the shape that is declared";
     let (site, scratch): (Site, Vec<usize>) =
-        (sites.add(location, message), scratch_arrays(&plain, &request.c.scratch)?);
+        (sites.add(location.clone(), message), scratch_arrays(&plain, &request.c.scratch)?);
     let mut lifter: Lifter = Lifter {
         plain: &plain,
         sites: &sites,
@@ -48,7 +48,7 @@ pub(in crate::front::c) fn lift(
     };
     let start: Vec<Id> = run(&mut lifter, &mut function).map_err(|obstacle| Error::internal(obstacle.reason))?;
     function.outputs = lifter.outputs(&start, &scratch);
-    let (axes, for_pointers) = lifter.input_axes();
+    let (axes, for_pointers, fits_copies) = lifter.input_axes();
     let tests: Vec<Id> = lifter.tests();
     let (fits, yes) = (lifter.terms.all(tests.iter().copied()), lifter.terms.truth(true));
     let required = |(k, test): (usize, Id)| Output {
@@ -57,17 +57,28 @@ pub(in crate::front::c) fn lift(
         into: None,
     };
     let outputs: Vec<Output> = tests.into_iter().enumerate().map(required).collect();
-    let fits_pointers: Option<Id> = for_pointers.filter(|_| !compares_arrays && !lifter.demands.divides_rows);
+    let hindrance: Option<String> = match lifter.unbounded(&axes) {
+        Some(name) => Some(format!("nothing tells how far `{name}` reaches; declare its extent, or if it is only read, make it `restrict`")),
+        None if compares_arrays => Some("it compares pointers into different arrays".to_owned()),
+        None if lifter.demands.divides_rows => Some("a pointer in it may cross the rows of its array".to_owned()),
+        None if [fits, for_pointers].iter().any(|&test| lifter.terms.is(test, false)) => {
+            Some("a position in it may be negative, or past the extent that is declared".to_owned())
+        }
+        None => None,
+    };
+    let fits_pointers: Option<Id> = hindrance.is_none().then_some(for_pointers);
 
     let mut notes: Vec<(Location, String)> = lifter.notes.into_values().collect();
     notes.sort_by(|a, b| (a.0.source.name(), a.0.span.start, &a.1).cmp(&(b.0.source.name(), b.0.span.start, &b.1)));
     notes.dedup_by(|a, b| a.0.span == b.0.span && a.1 == b.1);
     notes.iter_mut().for_each(|(_, reason)| *reason = format!("this loop stays sequential: {reason}"));
+    notes.extend(hindrance.map(|reason| (location, format!("an object runs this function as it is written: {reason}"))));
     function.dag = lifter.terms.dag;
     let sizes: Arc<Function> = Arc::new(Function { outputs, tables: Vec::new(), ..function.clone() });
     function.precondition = (!sizes.outputs.is_empty()).then(|| sizes.clone());
     let fixed: Vec<Option<Tensor>> = vec![None; plain.inputs.len()];
-    function.origin = Some(Arc::new(Origin { plain: Arc::new(plain), sizes, fits, fits_pointers, axes, fixed }));
+    function.origin =
+        Some(Arc::new(Origin { plain: Arc::new(plain), sizes, fits, fits_pointers, fits_copies, axes, fixed }));
     Ok(Program { functions: vec![function], sites, notes })
 }
 
@@ -183,10 +194,10 @@ impl Lifter<'_> {
         self.terms.combine(Prim::Max, values, Const::index(0))
     }
 
-    /// The extents of each input, and what bare pointers must meet, if anything can tell.
-    fn input_axes(&mut self) -> (Vec<Vec<Axis>>, Option<Id>) {
+    /// The extents of each input, what bare pointers must meet, and what copies need.
+    fn input_axes(&mut self) -> (Vec<Vec<Axis>>, Id, Id) {
         let written: Vec<usize> = Stmt::written(&self.plain.body);
-        let (mut axes, mut is_testable) = (vec![Vec::new(); self.plain.inputs.len()], true);
+        let (mut axes, mut copies) = (vec![Vec::new(); self.plain.inputs.len()], Vec::new());
         for (position, array) in self.input_arrays() {
             let memory: Memory = self.memory[array].clone();
             for (axis, &declared) in memory.declared.iter().enumerate() {
@@ -208,22 +219,34 @@ impl Lifter<'_> {
                 let reach: Option<Id> = ends.map(|ends| self.greatest(ends));
                 let assumed: Option<Id> = reach
                     .or_else(|| Some(self.greatest(reaches.iter().filter_map(|reach| reach.end).chain([declared?]))));
-                // An array that is written may be copied whole. Of any other, only firm positions may be read early.
-                let touched: Option<Id> = if written.contains(&array) { assumed } else { Some(firm) };
+                // Firm positions may be read where C would not read them, and a copy touches every element.
                 let limit: Id = self.terms.number(ELEMENT_LIMIT);
-                let tests = [touched.map(|end| (Prim::Le, [end, exists])), assumed.map(|end| (Prim::Lt, [end, limit]))];
-                self.demands
-                    .for_pointers
-                    .extend(tests.into_iter().flatten().map(|(prim, sides)| self.terms.apply(prim, &sides)));
+                self.demands.for_pointers.push(self.terms.apply(Prim::Le, &[firm, exists]));
+                self.demands.for_pointers.extend(assumed.map(|end| self.terms.apply(Prim::Lt, &[end, limit])));
+                let whole: Option<Id> = assumed.filter(|_| written.contains(&array));
+                copies.extend(whole.map(|end| self.terms.apply(Prim::Le, &[end, exists])));
                 if self.terms.int(firm) != Some(0) {
                     self.demands.needed.push(self.terms.apply(Prim::Le, &[firm, memory.extents[axis]]));
                 }
-                is_testable &= touched.is_some();
                 axes[position].push(Axis { declared, reach, assumed });
             }
         }
         let tests: Vec<Id> = std::mem::take(&mut self.demands.for_pointers);
-        (axes, is_testable.then(|| self.terms.all(tests)))
+        (axes, self.terms.all(tests), self.terms.all(copies))
+    }
+
+    /// The name of an array of unknown reach that is written, or could overlap one that is.
+    fn unbounded(&self, axes: &[Vec<Axis>]) -> Option<&str> {
+        let (written, arrays): (Vec<usize>, &[Array]) = (Stmt::written(&self.plain.body), &self.plain.arrays);
+        // C lets one object be accessed as two types only if they differ in sign, or one is a character type.
+        let may_alias = |a: &Array, b: &Array| {
+            let [x, y] = [a, b].map(|array| (array.elem.is_float(), array.elem.bytes()));
+            !a.is_restrict && !b.is_restrict && (x == y || x.1 == 1 || y.1 == 1)
+        };
+        let is_open = |&(position, array): &(usize, usize)| {
+            axes[position][0].assumed.is_none() && written.iter().any(|&other| other == array || may_alias(&arrays[array], &arrays[other]))
+        };
+        self.input_arrays().into_iter().find(is_open).map(|(_, array)| arrays[array].name.as_str())
     }
 
     /// All that the terms rest on, each once.

@@ -28,6 +28,12 @@ impl Lifter<'_> {
         while let Some(group) = self.next_group(summary) {
             let writes: Vec<Write> = group.iter().map(|&k| summary.writes[k].clone()).collect();
             group.iter().rev().for_each(|&k| drop(summary.writes.remove(k)));
+            if let Some(array) = self.awaited(summary, &writes) {
+                let name: &str = &self.plain.arrays[array].name;
+                return Err(
+                    self.obstacle(format!("`{name}` and another array depend on each other's earlier iterations"))
+                );
+            }
             self.check_in_place(summary, &writes)?;
             let mut map: Renaming =
                 self.fill(summary, writes.iter().flat_map(Write::terms).collect(), &progress, true)?;
@@ -38,6 +44,12 @@ impl Lifter<'_> {
                 let mut shared: Renaming = self.stored_values(only);
                 self.rename(summary, &mut shared);
             }
+            let mut late: Renaming = Renaming::default();
+            for (array, hole) in self.holes(&summary.late, summary.oldest, summary.terms()) {
+                let at: Vec<Id> = self.terms[hole].args.to_vec();
+                late.extend((array == writes[0].array).then(|| (hole, self.terms.get(self.memory[array].value, &at))));
+            }
+            self.rename(summary, &mut late);
             progress.done.extend(writes);
         }
         // A value that reads nothing back is computed first.
@@ -49,6 +61,12 @@ impl Lifter<'_> {
         let mut map: Renaming = self.fill(summary, summary.terms().collect(), &progress, false)?;
         self.rename(summary, &mut map);
         Ok(std::mem::take(&mut summary.writes))
+    }
+
+    /// An array that has to be written before these writes can be.
+    fn awaited(&self, summary: &Summary, writes: &[Write]) -> Option<usize> {
+        let roots = writes.iter().flat_map(Write::terms).filter(|_| !summary.late.is_empty());
+        self.holes(&summary.late, summary.oldest, roots).first().map(|hole| hole.0)
     }
 
     fn would_copy(&self, array: usize) -> Obstacle {
@@ -113,7 +131,8 @@ impl Lifter<'_> {
                 .iter()
                 .any(|&other| is_beside(self, &writes[other]) || self.overtakes(&writes[other], &writes[k]));
             for group in [vec![k], of_array(k)].into_iter().skip(usize::from(!is_alone)) {
-                if !self.hides(summary, &group) {
+                let members: Vec<Write> = group.iter().map(|&k| writes[k].clone()).collect();
+                if self.awaited(summary, &members).is_none() && !self.hides(summary, &group) {
                     return Some(group);
                 }
             }

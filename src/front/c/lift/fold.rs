@@ -81,6 +81,9 @@ impl Lifter<'_> {
             let next: Id = self.terms.substitute(next, &[(index, last)]);
             return (self.terms.add(Op::Loop, &[init, last, always, next]), true);
         }
+        if let Some(whole) = self.untiled_fold(init, hole, next, index) {
+            return (whole, true);
+        }
         let ty: Scalar = self.terms.scalar(init);
         let fold = |this: &mut Self, prim: Prim, x: Id| this.terms.add(Op::Fold(prim), &[init, index, x]);
         let last: Id = match self.step(next, hole, 0) {

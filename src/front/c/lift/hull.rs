@@ -32,9 +32,12 @@ impl Lifter<'_> {
         for &index in context.indices.iter().rev() {
             for bound in std::mem::take(&mut bounds) {
                 for next in self.without(index, &bound).unwrap_or_default() {
-                    bounds.extend((bounds.len() < BOUND_LIMIT && !bounds.contains(&next)).then_some(next));
+                    bounds.extend((!bounds.contains(&next)).then_some(next));
                 }
             }
+            // The bounds that have left the indices behind are the tight ones of a tiled nest.
+            bounds.sort_by_key(|bound| bound.value.atoms().filter(|&atom| self.terms.is_index(atom)).count());
+            bounds.truncate(BOUND_LIMIT);
         }
         bounds
     }

@@ -3,7 +3,7 @@
 use super::super::live::assigned;
 use super::counting::Counting;
 use super::solve::Level;
-use super::{Lifted, Lifter, Mark, Obstacle};
+use super::{Lifted, Lifter, Mark, Obstacle, Remedy};
 use crate::ir::plain::{Expr, Loop, Stmt};
 use crate::ir::typing::Known;
 use crate::ir::{Id, Op, Prim, Scalar};
@@ -27,34 +27,39 @@ impl Lifter<'_> {
     pub(super) fn repeat(&mut self, source: &Loop) -> Lifted<()> {
         let counting: Counting = self.count(source)?;
         let is_counted: bool = counting.tests.is_empty();
-        let mut carried: Vec<usize> = source.carried.clone();
-        carried.retain(|&variable| !is_counted || counting.inductions.iter().all(|known| known.variable != variable));
-        let plan: Plan = Plan { source, counting, carried, written: Stmt::written(&source.body) };
+        let mut plan: Plan =
+            Plan { source, counting, carried: source.carried.clone(), written: Stmt::written(&source.body) };
         let Counting { lo, hi, .. } = plan.counting;
-        if !self.obstacles.contains_key(&plan.key()) {
-            let mut outcome: Result<(), Obstacle> = self.attempt(&plan, &[[lo, hi]])?;
-            // The iterations on either side of the one that is in the way may be independent.
-            if let Err(Obstacle { culprit: Some(at), .. }) = outcome
-                && self.frames.is_empty()
-            {
-                let one: Id = self.terms.number(1);
-                let next: Id = self.terms.apply(Prim::Add, &[at, one]);
-                let [ends, starts] = [(Prim::Min, hi), (Prim::Max, lo)]
-                    .map(|(prim, bound)| [at, next].map(|cut| self.terms.apply(prim, &[bound, cut])));
-                outcome = self.attempt(&plan, &[[lo, ends[0]], [starts[0], ends[1]], [starts[1], hi]])?.or(outcome);
+        let around: Option<usize> = plan.written.iter().filter_map(|&array| self.frame_of(array)).max();
+        let obstacle: Option<String> = loop {
+            let is_even = |variable: usize| plan.counting.inductions.iter().any(|known| known.variable == variable);
+            plan.carried.retain(|&variable| !is_counted || !is_even(variable));
+            if let Some(reason) = self.obstacles.get(&plan.key()) {
+                break Some(reason.clone());
             }
-            self.obstacles.extend(outcome.err().map(|obstacle| (plan.key(), obstacle.reason)));
-        }
-        if let Some(reason) = self.obstacles.get(&plan.key()) {
-            if let Some(frame) = plan.written.iter().filter_map(|&array| self.frame_of(array)).max() {
+            let Err(Obstacle { reason, remedy, .. }) = self.attempt(&plan, &[[lo, hi]])? else { break None };
+            match remedy {
+                Some(Remedy::Induction(found)) => self.adopt(&mut plan.counting, found),
+                // The loop around gives up, and this one then has its turn again.
+                Some(_) if around.is_some() => break Some(reason),
+                Some(Remedy::Split(at)) if self.split(&plan, at)? => break None,
+                _ => drop(self.obstacles.insert(plan.key(), reason)),
+            }
+        };
+        if let Some(reason) = obstacle {
+            if let Some(frame) = around {
                 let line: usize = source.location.line_and_column().0;
                 return Err(Obstacle {
                     frame,
-                    reason: format!("it holds the sequential loop of line {line}"),
-                    culprit: None,
+                    reason: if reason.starts_with("in its loop") {
+                        reason
+                    } else {
+                        format!("in its loop of line {line}, {reason}")
+                    },
+                    remedy: None,
                 });
             }
-            self.notes.insert(plan.key(), (source.location.clone(), reason.clone()));
+            self.notes.insert(plan.key(), (source.location.clone(), reason));
             self.iterate(&plan)?;
         }
         if is_counted {
@@ -62,6 +67,15 @@ impl Lifter<'_> {
             self.advance(&plan.counting.inductions, end);
         }
         Ok(())
+    }
+
+    /// Summarizes the iterations before `at`, that one, and those after it, if it can.
+    fn split(&mut self, plan: &Plan, at: Id) -> Lifted<bool> {
+        let (Counting { lo, hi, .. }, one) = (&plan.counting, self.terms.number(1));
+        let next: Id = self.terms.apply(Prim::Add, &[at, one]);
+        let [ends, starts] = [(Prim::Min, *hi), (Prim::Max, *lo)]
+            .map(|(prim, bound)| [at, next].map(|cut| self.terms.apply(prim, &[bound, cut])));
+        Ok(self.attempt(plan, &[[*lo, ends[0]], [starts[0], ends[1]], [starts[1], *hi]])?.is_ok())
     }
 
     /// Summarizes the loop over each of these ranges, or else leaves all as it was. The outer error is for a loop around.

@@ -7,7 +7,7 @@ use super::solve::Level;
 use super::terms::{COSTLY, HEAVY, Renaming};
 use super::{Lifted, Lifter, Obstacle};
 use crate::ir::typing::Known;
-use crate::ir::{Id, Op, Prim, Site};
+use crate::ir::{Id, Node, Op, Prim, Site};
 
 /// The most writes that one iteration may note.
 const WRITE_LIMIT: usize = 64;
@@ -73,11 +73,11 @@ impl Lifter<'_> {
     }
 
     pub(super) fn read(&mut self, array: usize, at: &[Id], site: Site) -> Lifted<Id> {
-        let Some(frame) = self.frame_of(array) else { return Ok(self.terms.get(self.memory[array].value, at)) };
+        let Some(frame) = self.frame_of(array) else { return Ok(self.element(self.memory[array].value, at)) };
         let refusal = |this: &Self, reason: String| Obstacle {
             frame,
             reason: format!("`{}` {reason}", this.plain.arrays[array].name),
-            culprit: None,
+            remedy: None,
         };
         if self.frames[frame].writes.len() > WRITE_LIMIT {
             return Err(refusal(self, format!("is read after more than {WRITE_LIMIT} stores")));
@@ -105,6 +105,14 @@ impl Lifter<'_> {
         let hole: Op = self.frames[frame].holes.iter().find(|hole| hole.0 == array).expect("the frame has it").1;
         let oldest: Id = value.unwrap_or_else(|| self.terms.add_at(hole, at, site));
         Ok(choices.into_iter().rfold(oldest, |older, (test, value)| self.terms.choose(test, value, older)))
+    }
+
+    /// An element of an array, without the read if it has just been put there.
+    fn element(&mut self, array: Id, at: &[Id]) -> Id {
+        let Node { op, args, .. } = &self.terms[array];
+        let last: Option<Node> = (*op == Op::Scatter).then(|| self.terms[args[1]].clone());
+        let put: Option<Node> = last.filter(|put| put.op == Op::Put && self.is_same_place(&put.args[1..], at));
+        put.map_or_else(|| self.terms.get(array, at), |put| put.args[0])
     }
 
     /// The test under which a noted write is to `at`, and the value that it then writes.

@@ -20,6 +20,7 @@ mod poly;
 mod solve;
 mod summary;
 mod terms;
+mod tiles;
 mod widen;
 
 use rustc_hash::FxHashMap;
@@ -29,6 +30,7 @@ use crate::ir::plain::{Branch, Expr, Plain, Stmt};
 use crate::ir::{Const, Id, Math, Op, Prim, Sites};
 use crate::source::Location;
 use access::Reach;
+use counting::Induction;
 pub(super) use entry::lift;
 use memory::{Frame, Write};
 use poly::Poly;
@@ -40,8 +42,17 @@ struct Obstacle {
     /// The position of its frame.
     frame: usize,
     reason: String,
-    /// The one value of its index that is in the way, if there is only one.
-    culprit: Option<Id>,
+    remedy: Option<Remedy>,
+}
+
+/// What may let a second attempt at a loop succeed.
+enum Remedy {
+    /// Only this value of its index is in the way, so the iterations on either side may be independent.
+    Split(Id),
+    /// A variable turns out to move evenly, by way of inner loops.
+    Induction(Induction),
+    /// Its writes can be made one after the other, once no loop around is being summarized.
+    Distribute,
 }
 
 type Lifted<T> = Result<T, Obstacle>;

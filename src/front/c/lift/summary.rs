@@ -4,10 +4,10 @@ use super::loops::Plan;
 use super::memory::{Frame, Write};
 use super::poly::Poly;
 use super::solve::Level;
-use super::terms::{COSTLY, FAILS, HEAVY, Renaming};
-use super::{Lifted, Lifter, Obstacle};
+use super::terms::{COSTLY, DATA, FAILS, HEAVY, Renaming};
+use super::{Lifted, Lifter, Obstacle, Remedy};
 use crate::ir::typing::Known;
-use crate::ir::{Id, Op, Prim};
+use crate::ir::{Id, Node, Op, Prim};
 
 /// The most pairs of a read and a write that are tested in one loop.
 const PAIR_LIMIT: usize = 4_096;
@@ -17,7 +17,10 @@ pub(super) struct Summary {
     pub writes: Vec<Write>,
     /// The last value of each variable that it carries.
     pub values: Vec<Id>,
+    /// Each array that it writes, and the operator of its holes.
     pub kinds: Vec<(usize, Op)>,
+    /// The same for holes that stand for an element as it is after the loop.
+    pub late: Vec<(usize, Op)>,
     /// No hole is older than this term.
     pub oldest: Id,
 }
@@ -31,7 +34,7 @@ impl Summary {
 impl Lifter<'_> {
     /// An obstacle to the loop whose summary is being ended.
     pub(super) fn obstacle(&self, reason: String) -> Obstacle {
-        Obstacle { frame: self.frames.len(), reason, culprit: None }
+        Obstacle { frame: self.frames.len(), reason, remedy: None }
     }
 
     pub(super) fn summarize(&mut self, plan: &Plan, index: Id) -> Lifted<()> {
@@ -50,8 +53,17 @@ impl Lifter<'_> {
         let test: Id = self.iteration(plan, index)?;
         let Frame { holes: kinds, mut writes, .. } = self.frames.pop().expect("it was pushed above");
         writes.iter_mut().for_each(|write| write.nest.insert(0, Level::Loop(index)));
-        let mut summary: Summary = Summary { writes, values: self.state(&plan.carried, &[]), kinds, oldest: index };
+        let mut summary: Summary =
+            Summary { writes, values: self.state(&plan.carried, &[]), kinds, late: Vec::new(), oldest: index };
 
+        for k in (0..carried.len()).filter(|_| plan.counting.tests.is_empty()) {
+            if let Some(found) = self.induction(plan.carried[k], [carried[k], summary.values[k]], index) {
+                return Err(Obstacle {
+                    remedy: Some(Remedy::Induction(found)),
+                    ..self.obstacle(self.carries(plan.carried[k]))
+                });
+            }
+        }
         let stored: Vec<Id> = self.terms.since(index, summary.writes.iter().flat_map(Write::terms));
         if let Some(k) = carried.iter().position(|hole| stored.binary_search(hole).is_ok()) {
             return Err(self.obstacle(self.carries(plan.carried[k])));
@@ -119,7 +131,7 @@ impl Lifter<'_> {
         if summary.writes.len() * (holes.len() + summary.writes.len()) > PAIR_LIMIT {
             return Err(self.obstacle("it has too many reads and writes to compare".to_owned()));
         }
-        let mut changes: Vec<(usize, Write)> = Vec::new();
+        let (mut changes, mut late): (Vec<(usize, Write)>, Renaming) = (Vec::new(), Renaming::default());
         for (k, write) in summary.writes.iter().enumerate() {
             let mut flows: Vec<Id> = Vec::new();
             for &(_, hole) in holes.iter().filter(|hole| hole.0 == write.array) {
@@ -128,18 +140,52 @@ impl Lifter<'_> {
             }
             match (self.accumulated(summary, k, &flows, index), flows.first()) {
                 (Some(changed), _) => changes.push((k, changed)),
+                (None, None) if summary.writes.len() == 1 => {
+                    changes.extend(self.untiled(write).map(|whole| (k, whole)))
+                }
                 (None, None) => {}
                 (None, Some(_)) => {
-                    let obstacle: Obstacle = self.dependence(write, &flows, index);
-                    return Err(Obstacle {
-                        culprit: obstacle.culprit.filter(|_| summary.writes.len() == 1),
-                        ..obstacle
-                    });
+                    let mut obstacle: Obstacle = self.dependence(write, &flows, index);
+                    obstacle.remedy.take_if(|_| summary.writes.len() > 1);
+                    if !self.can_distribute(summary, k, &flows) {
+                        return Err(obstacle);
+                    } else if summary.kinds.iter().any(|kind| self.frame_of(kind.0).is_some()) {
+                        return Err(Obstacle { remedy: Some(Remedy::Distribute), ..obstacle });
+                    }
+                    let after: Op = self.terms.fresh_hole(self.plain.arrays[write.array].elem);
+                    summary.late.push((write.array, after));
+                    for hole in flows {
+                        let Node { args, site, .. } = self.terms[hole].clone();
+                        late.insert(hole, self.terms.add_at(after, &args, site));
+                    }
                 }
             }
         }
         changes.into_iter().for_each(|(k, write)| summary.writes[k] = write);
+        self.rename(summary, &mut late);
         Ok(())
+    }
+
+    /// Whether other statements could make these reads after all iterations of a write, which is its array's only one.
+    fn can_distribute(&mut self, summary: &Summary, k: usize, flows: &[Id]) -> bool {
+        let write: &Write = &summary.writes[k];
+        let own: Vec<Id> = self.terms.since(summary.oldest, write.terms());
+        summary.writes.iter().filter(|other| other.array == write.array).count() == 1
+            && flows.iter().all(|&hole| {
+                let at: Vec<Id> = self.terms[hole].args.to_vec();
+                let inner = self
+                    .terms
+                    .free(hole)
+                    .iter()
+                    .filter(|&&index| index > summary.oldest)
+                    .map(|&index| Level::Loop(index));
+                let read: Write =
+                    Write { nest: write.nest[..1].iter().copied().chain(inner).collect(), at, ..write.clone() };
+                own.binary_search(&hole).is_err()
+                    && !read.at.iter().any(|&position| self.terms.has(position, DATA))
+                    && !self.meets(write, (&read.at, &[]), 1, false)
+                    && !self.meets(&read, (&write.at, &write.nest), 0, true)
+            })
     }
 
     fn dependence(&mut self, write: &Write, flows: &[Id], index: Id) -> Obstacle {
@@ -155,9 +201,8 @@ impl Lifter<'_> {
             && !self.is_checked(&positions[0]);
         let inverse = is_fixed.then(|| self.invert(write, &positions[0])).flatten();
         let at: Option<Poly> = inverse.map(|mut inverse| inverse.indices.swap_remove(0).2);
-        let culprit: Option<Id> =
-            at.map(|at| self.terms.spell(&at)).filter(|&at| !self.terms.has(at, super::terms::DATA));
-        Obstacle { culprit, ..self.obstacle(reason) }
+        let at: Option<Id> = at.map(|at| self.terms.spell(&at)).filter(|&at| !self.terms.has(at, DATA));
+        Obstacle { remedy: at.map(Remedy::Split), ..self.obstacle(reason) }
     }
 
     /// A write that does all of the loop's work on its elements at once, if `flows` are at most reads of those elements
