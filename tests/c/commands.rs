@@ -115,6 +115,21 @@ fn loops_become_what_their_dependences_allow() {
 }
 
 #[test]
+fn a_sequential_loop_copies_no_array() {
+    for body in [
+        "for (i = 0; i < n; i++) { double old = x[i]; x[i] = 1; y[i] += old; }",
+        "for (i = 0; i < n; i++) { double old = y[i]; y[i] = 1; x[i] += old; }",
+        "double old = x[t]; x[t] = 1; if (y[t] > 0) y[0] = old;",
+        "for (i = 0; i < n; i++) x[i] = x[n - 1 - i] + y[i];",
+    ] {
+        let folder =
+            with(&format!("void f(int n, double x[n], double y[n]) {{ for (int i, t = 0; t < n; t++) {{ {body} }} }}"));
+        let counts = &folder.json(&format!("run p.c --count --arg y={}", json!(vec![1; 30])))["counts"];
+        assert!(counts["temporary"] == 0 && counts["stores"].as_u64().unwrap() <= 2 * 30 * 30, "{body}: {counts}");
+    }
+}
+
+#[test]
 fn scratch_arrays_need_not_be_written() {
     let folder = with(
         "void f(int n, double x[n], double t[n], double y[n]) { for (int i = 0; i < n; i++) t[i] = x[i] + 1; for (int i = 0; i < n; i++) y[i] = t[i] * 2; }",

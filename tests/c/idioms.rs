@@ -22,6 +22,7 @@ const KERNELS: &[&str] = &[
     "for (i = 0; i < n; i++) for (j = 0; j < n; j++) if (A(i, j) > 0) x[k[j]] -= A(i, j) / 32; else y[k[i]] = j;",
     "for (i = 0; i < n; i++) for (j = 0; j < n; j++) B(i, j) = i == 0 || j == n - 1 ? 0 : A(i - 1, j) / 2 + A(i, j + 1) / 2;",
     "for (i = 0; i < n; i++) { double row[3] = {1}; for (j = 0; j < 3; j++) row[j] += A(i, j); for (j = 0; j < 3; j++) B(i, 2 - j) = row[j] * row[0]; }",
+    "for (i = 0; i < n; i++) for (j = 0; j < n; j++) B(i, j) = A(i > 0 ? i - 1 : 0, j) / 2 + A(i / 2, j < n - 1 ? j + 1 : j) / 4 + x[k[j] & 3] / 4;",
     "t = -9; for (i = 0; i < n; i++) for (j = 0; j < n; j++) { if (A(i, j) > t) t = A(i, j); if (B(i, j) < 0) l++; } return t + l;",
 ];
 

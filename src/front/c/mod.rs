@@ -41,12 +41,7 @@ pub(super) fn read(source: &Source, request: &Request) -> Result<Program> {
     let compares_arrays: bool = pointers::resolve(&mut plain, &sites)?;
     jumps::remove(&mut plain, &location);
     live::analyze(&mut plain);
-    lift::lift(plain, sites, request, location, compares_arrays).inspect(|p| {
-        if std::env::var_os("CDEBUG").is_some() {
-            eprintln!("{}", crate::ir::text::print(p));
-            p.notes.iter().for_each(|n| eprintln!("{}: {}", n.0, n.1))
-        }
-    })
+    lift::lift(plain, sites, request, location, compares_arrays)
 }
 
 pub(super) fn default_entry(source: &Source, settings: &Settings) -> Result<Entry> {

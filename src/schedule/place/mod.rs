@@ -98,6 +98,17 @@ fn points_into_array(step: &Step) -> bool {
     step.ty.holds_array() || step.goal == Goal::View
 }
 
+/// The step whose array a view points into.
+fn viewed(cover: &Cover, mut step: usize) -> usize {
+    while let Step { goal: Goal::View, operands, .. } | Step { action: Action::Op(Op::Shaped), operands, .. } =
+        &cover.steps[step]
+        && let Some(&array) = operands.first().filter(|&&array| points_into_array(&cover.steps[array]))
+    {
+        step = array;
+    }
+    step
+}
+
 /// The test of a `loop` step, unless it always holds.
 pub(super) fn loop_test(cover: &Cover, step: &Step) -> Option<usize> {
     let is_true = |test: usize| matches!(cover.steps[test].action, Action::Op(Op::Const(value)) if value.is_true());
@@ -281,7 +292,25 @@ impl Region {
         let mut ready: BinaryHeap<_> = (0..waits.len()).filter(|&slot| waits[slot] == 0).map(key).collect();
         let mut ordered: Vec<Placed> = Vec::with_capacity(waits.len());
         let mut positions: FxHashMap<usize, usize> = FxHashMap::default();
-        while let Some(Reverse((_, step, slot))) = ready.pop() {
+        // The steps that use each array, or a view of it.
+        let mut readers: FxHashMap<usize, Vec<usize>> = FxHashMap::default();
+        for &(anchor, value) in self
+            .uses
+            .iter()
+            .filter(|(anchor, value)| slots.contains_key(anchor) && points_into_array(&cover.steps[*value]))
+        {
+            readers.entry(viewed(cover, value)).or_default().push(anchor);
+        }
+        while let Some(Reverse((urgency, step, slot))) = ready.pop() {
+            let Step { action, operands, .. } = &cover.steps[step];
+            let is_read_later = || {
+                let others = readers.get(&viewed(cover, operands[0])).into_iter().flatten();
+                others.rev().take(64).any(|&other| other != step && !positions.contains_key(&other))
+            };
+            if urgency == 2 && matches!(action, Action::Op(Op::Update | Op::Scatter)) && is_read_later() {
+                ready.push(Reverse((3, step, slot)));
+                continue;
+            }
             ordered.push(self.steps[slot]);
             positions.insert(step, ordered.len());
             for &user in &users[slot] {

@@ -32,7 +32,6 @@ pub(crate) fn dispatch(
     copies: Copies,
     caller: Caller,
 ) -> LoopProgram {
-    if std::env::var_os("CDEBUG").is_some() { eprintln!("COPIES {copies:?}"); }
     let Procedure { name, types, params: words, mut body } = lifted.procedures[0].clone();
     let code: Code = Code::continuing(&types, &words);
     let mut writer: Writer = Writer::new(code, &origin.plain, lifted.tables.clone(), caller == Caller::Tensors);

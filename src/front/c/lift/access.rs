@@ -123,7 +123,14 @@ impl Lifter<'_> {
             self.demands.firm.push((array, axis, position));
         } else {
             end = self.reach(&bounds, &here);
-            // What cannot be bounded is taken to keep to the declaration.
+            // What has no plain bound is taken to keep to the declaration, if there is one.
+            if end.is_none()
+                && declared.is_none()
+                && let Some((high, low)) = self.relaxed(&value, &here, 0).zip(self.relaxed(&value.scaled(-1), &here, 0))
+            {
+                let bounds: Vec<Bound> = self.early_bounds(&high, &here);
+                (end, goals) = (self.reach(&bounds, &here), vec![low.scaled(-1)]);
+            }
             for goal in goals.iter().filter(|_| end.is_some()) {
                 let test: Id = self.condition(goal, &here).unwrap_or_else(|| self.terms.truth(false));
                 self.demands.for_pointers.push(test);

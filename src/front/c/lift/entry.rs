@@ -58,7 +58,9 @@ pub(in crate::front::c) fn lift(
     };
     let outputs: Vec<Output> = tests.into_iter().enumerate().map(required).collect();
     let hindrance: Option<String> = match lifter.unbounded(&axes) {
-        Some(name) => Some(format!("nothing tells how far `{name}` reaches; declare its extent, or if it is only read, make it `restrict`")),
+        Some(name) => Some(format!(
+            "nothing tells how far `{name}` reaches; declare its extent, or if it is only read, make it `restrict`"
+        )),
         None if compares_arrays => Some("it compares pointers into different arrays".to_owned()),
         None if lifter.demands.divides_rows => Some("a pointer in it may cross the rows of its array".to_owned()),
         None if [fits, for_pointers].iter().any(|&test| lifter.terms.is(test, false)) => {
@@ -72,7 +74,8 @@ pub(in crate::front::c) fn lift(
     notes.sort_by(|a, b| (a.0.source.name(), a.0.span.start, &a.1).cmp(&(b.0.source.name(), b.0.span.start, &b.1)));
     notes.dedup_by(|a, b| a.0.span == b.0.span && a.1 == b.1);
     notes.iter_mut().for_each(|(_, reason)| *reason = format!("this loop stays sequential: {reason}"));
-    notes.extend(hindrance.map(|reason| (location, format!("an object runs this function as it is written: {reason}"))));
+    notes
+        .extend(hindrance.map(|reason| (location, format!("an object runs this function as it is written: {reason}"))));
     function.dag = lifter.terms.dag;
     let sizes: Arc<Function> = Arc::new(Function { outputs, tables: Vec::new(), ..function.clone() });
     function.precondition = (!sizes.outputs.is_empty()).then(|| sizes.clone());
@@ -244,7 +247,8 @@ impl Lifter<'_> {
             !a.is_restrict && !b.is_restrict && (x == y || x.1 == 1 || y.1 == 1)
         };
         let is_open = |&(position, array): &(usize, usize)| {
-            axes[position][0].assumed.is_none() && written.iter().any(|&other| other == array || may_alias(&arrays[array], &arrays[other]))
+            axes[position][0].assumed.is_none()
+                && written.iter().any(|&other| other == array || may_alias(&arrays[array], &arrays[other]))
         };
         self.input_arrays().into_iter().find(is_open).map(|(_, array)| arrays[array].name.as_str())
     }

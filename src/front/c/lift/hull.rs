@@ -4,7 +4,7 @@ use super::Lifter;
 use super::poly::Poly;
 use super::solve::Context;
 use crate::ir::typing::Known;
-use crate::ir::{Const, Id, Prim};
+use crate::ir::{Const, Id, Node, Op, Prim};
 
 /// The most bounds that are followed at once.
 const BOUND_LIMIT: usize = 8;
@@ -83,6 +83,49 @@ impl Lifter<'_> {
             }
         }
         Some(found)
+    }
+
+    /// A polynomial that is never below `value`, and whose atoms are indices or decided by the scalar inputs.
+    pub(super) fn relaxed(&mut self, value: &Poly, context: &Context, depth: usize) -> Option<Poly> {
+        let Some(atom) = value.atoms().find(|&atom| !self.terms.is_index(atom) && !self.terms.is_early(atom)) else {
+            return Some(value.clone());
+        };
+        let (slope, rest) = value.split(atom).filter(|(slope, _)| depth < 12 && self.terms.is_early_poly(slope))?;
+        let sign: i128 = slope.leading()?.1.signum();
+        self.suppose(slope.scaled(sign)).then_some(())?;
+        let Node { op, args, .. } = self.terms[atom].clone();
+        let mut end = |part: Id| {
+            let part: Poly = self.terms.poly(part).scaled(sign);
+            let part: Poly = self.relaxed(&part, context, depth + 1)?;
+            let ends: Vec<Id> = self
+                .early_bounds(&part, context)
+                .iter()
+                .map(|bound| self.terms.spell(&bound.value.scaled(sign)))
+                .collect();
+            ends.into_iter().reduce(|a, b| self.terms.apply(if sign > 0 { Prim::Min } else { Prim::Max }, &[a, b]))
+        };
+        let end: Id = match op {
+            Op::Prim(prim @ (Prim::Min | Prim::Max)) => match [end(args[0]), end(args[1])] {
+                [Some(a), Some(b)] => self.terms.apply(prim, &[a, b]),
+                [a, b] => a.or(b).filter(|_| (prim == Prim::Min) == (sign > 0))?,
+            },
+            Op::If => [end(args[1])?, end(args[2])?]
+                .into_iter()
+                .reduce(|a, b| self.terms.apply(if sign > 0 { Prim::Max } else { Prim::Min }, &[a, b]))?,
+            Op::Prim(Prim::Div) => {
+                let x: Id = end(args[0])?;
+                self.terms.int(args[1]).filter(|&by| by > 0).map(|_| self.terms.apply(Prim::Div, &[x, args[1]]))?
+            }
+            // A mask, a remainder or a narrow type keeps it small.
+            _ => {
+                let facts: Vec<Poly> = self.terms.atom_facts(atom);
+                let ends = facts.iter().filter_map(|fact| fact.plus(&Poly::atom(atom).scaled(sign)).as_number());
+                let end: i128 = ends.min().filter(|end| end.abs() < 1 << 16)?;
+                self.terms.number((end * sign) as i64)
+            }
+        };
+        let next: Poly = slope.times(&self.terms.poly(end)).plus(&rest);
+        self.relaxed(&next, context, depth + 1)
     }
 
     /// The bounds of `value` that the scalar inputs decide.

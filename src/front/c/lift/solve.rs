@@ -97,7 +97,7 @@ impl Terms {
         facts
     }
 
-    fn atom_facts(&mut self, atom: Id) -> Vec<Poly> {
+    pub fn atom_facts(&mut self, atom: Id) -> Vec<Poly> {
         let (Node { op, args, .. }, this) = (self[atom].clone(), Poly::atom(atom));
         let within = |value: &Poly, low: i128, high: i128| vec![value.offset(-low), value.scaled(-1).offset(high)];
         let divisor: Option<i128> =

@@ -101,7 +101,10 @@ impl Lifter<'_> {
                     (is_tame && self.terms.int(by)? > 0).then(|| self.terms.apply(prim, &[x, by]))
                 })
             }
-            Op::If => self.extreme(&args, fuel),
+            Op::If => self.extreme(&args, fuel).or_else(|| {
+                let arms: [Id; 2] = [self.wide(args[1], fuel), self.wide(args[2], fuel)];
+                Some(self.terms.choose(args[0], arms[0], arms[1]))
+            }),
             _ => None,
         };
         found.unwrap_or_else(|| self.terms.cast(term, Scalar::I64))
@@ -168,9 +171,12 @@ impl Lifter<'_> {
         }
         let arms: [Id; 2] = [self.whole(parts[1], fuel)?, self.whole(parts[2], fuel)?];
         let [tested, gap] = [&args[..], &arms].map(|pair| self.terms.poly(pair[0]).minus(&self.terms.poly(pair[1])));
-        let picks_less: bool = matches!(prim, Prim::Lt | Prim::Le) == (tested == gap);
-        (tested == gap || tested == gap.scaled(-1))
-            .then(|| self.terms.apply(if picks_less { Prim::Min } else { Prim::Max }, &arms))
+        // The test holds if this is at least 0. Where the arms are equal it may go either way.
+        let margin: Poly = tested
+            .scaled(if matches!(prim, Prim::Lt | Prim::Le) { -1 } else { 1 })
+            .offset(-i128::from(matches!(prim, Prim::Lt | Prim::Gt)));
+        let picks = |&(_, sign): &(Prim, i128)| matches!(gap.scaled(sign).minus(&margin).as_number(), Some(0 | 1));
+        [(Prim::Max, 1), (Prim::Min, -1)].iter().find(|way| picks(way)).map(|way| self.terms.apply(way.0, &arms))
     }
 
     /// A comparison. One of indices and sizes is made in 64 bits, so that it can bound them.
