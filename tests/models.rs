@@ -49,6 +49,8 @@ fn expressions_read_the_place_of_a_production() {
     folder.file("sums.core", columns);
     assert_eq!(read("load", "(+ stride outer-stride)", "sums.core --assume m=40"), 41.0);
     assert_eq!(read("load", "(== outer-stride inf)", "p.core"), 1.0);
+    folder.file("triangle.core", &columns.replace("(iota 0 n 1)", "(iota j n 1)"));
+    assert_eq!(["sums.core", "triangle.core"].map(|file| read("reduce", "ragged", file)), [0.0, 1.0]);
     assert_eq!(read("neg", "(* float bytes)", "column.core"), 4.0);
     assert_eq!(read("neg", "(+ width lanes)", "p.core"), 36.0);
     for (level, n) in [(1.0, 4096), (2.0, 4097), (3.0, 1 << 20), (4.0, 1 << 30)] {
@@ -96,6 +98,15 @@ fn a_small_product_in_loops_is_not_transposed_first() {
     let line = format!("opt {CORPUS}/sac/gram.sac --blas none --isa avx2 --emit loops");
     let arrays = |n: u32| Folder::new().text(&format!("{line} --type a=double[{n},{n}]")).matches("allocate").count();
     assert!(arrays(80) == 1 && arrays(2000) > 1);
+}
+
+#[test]
+fn the_manuals_model_keeps_the_first_pass_of_the_blur() {
+    let folder = Folder::new();
+    folder.file("dear.cost", include_str!("../examples/dear-loads.cost"));
+    let line = format!("opt {CORPUS}/sac/blur.sac --type image=double[40,50] --math fast --isa avx512 --emit loops");
+    let arrays = |model: &str| folder.text(&format!("{line} --cost {model}")).matches("allocate").count();
+    assert_eq!(["cycles", "dear.cost"].map(arrays), [1, 2]);
 }
 
 #[test]

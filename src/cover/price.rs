@@ -67,6 +67,7 @@ impl Labels<'_> {
                 let (trips, body) = (self.trips(node), self.graph.ty(node.args[node.args.len() - 1]));
                 if self.is_parallel(node) && body.rank() == 0 { trips / self.lanes(body, trips) } else { trips }
             }),
+            Quantity::Ragged => f64::from(self.is_ragged(place).unwrap_or(false)),
             Quantity::Elements => self.estimator.elements(class),
             Quantity::Extent(operand, axis) => match place.operands.get(operand.wrapping_sub(1)) {
                 Some(&array) if axis < self.graph.ty(array).rank() => self.estimator.extent(array, axis),
@@ -112,6 +113,12 @@ impl Labels<'_> {
     fn lanes(&self, ty: Type, trips: f64) -> f64 {
         let bytes: usize = ty.elem().filter(|&elem| elem != Scalar::Bool).map_or(8, |elem| elem.bytes().max(4));
         ((self.target.vector_bytes / bytes) as f64).min(trips).max(1.0)
+    }
+
+    /// Whether a loop's length changes with the index of the loop around it.
+    fn is_ragged(&mut self, place: &Place) -> Option<bool> {
+        let ([lo, hi, _], outer) = (self.graph.range(place.node?.bound()?)?, self.instances[place.want.home].index?);
+        Some(self.estimator.slope(lo, outer)? != self.estimator.slope(hi, outer)?)
     }
 
     /// Whether this is index arithmetic, or a check of it, that moves in even steps with the loop around it.

@@ -30,6 +30,7 @@ quantities! {
     Depth "depth",
     Trips "trips",
     Iterations "iterations",
+    Ragged "ragged",
     Elements "elements",
     Operands "operands",
     Affine "affine",
