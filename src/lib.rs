@@ -30,6 +30,7 @@
 
 #![warn(missing_docs)]
 
+mod check;
 mod cli;
 mod cover;
 mod export;

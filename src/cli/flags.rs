@@ -40,6 +40,9 @@ pub(super) struct Tuning {
     /// Drop all the shipped rewrites
     #[arg(long)]
     no_default_rules: bool,
+    /// Turn off a rule, or all the rules of a file
+    #[arg(long, value_name = "RULE-OR-FILE")]
+    without: Vec<String>,
     /// Skip rewriting
     #[arg(long)]
     no_opt: bool,
@@ -111,6 +114,7 @@ impl Tuning {
             engine: self.engine,
             isa: self.isa,
             threads: self.threads,
+            without: self.without.clone(),
             blas: self.blas.clone(),
             includes: self.include.clone(),
             defines: self.define.clone(),

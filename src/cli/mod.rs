@@ -4,9 +4,11 @@ mod build;
 mod calibrate;
 mod compare;
 mod corpus;
+mod explain;
 mod extract;
 mod flags;
 mod opt;
+mod rules;
 mod run;
 
 use std::io::{BufWriter, Write};
@@ -35,6 +37,11 @@ enum Command {
     Calibrate(calibrate::Calibrate),
     /// Extract from e-graphs in the JSON format of egraph-serialize
     Extract(extract::Extract),
+    /// Tell which rules led to a program's result, and what each choice cost
+    Explain(explain::Explain),
+    /// List rules, or search for counterexamples to them
+    #[command(subcommand)]
+    Rules(rules::Rules),
 }
 
 const EXAMPLES: &str = "\
@@ -44,6 +51,8 @@ Examples:
   saturate build product.dag -o product.o
   saturate corpus corpus/
   saturate compare corpus/ --cost cycles --cost flops --html report.html
+  saturate rules check mine.rules
+  saturate explain product.dag --rule use-gemm
   saturate extract graph.json --extractor ilp
 
 Exit status: 0 done; 1 the program failed as it ran, or a check failed; 2 unusable input or flags.";
@@ -61,6 +70,8 @@ pub fn main() -> ExitCode {
         Command::Corpus(corpus) => corpus.execute(),
         Command::Compare(compare) => compare.execute(),
         Command::Calibrate(calibrate) => calibrate.execute(),
+        Command::Explain(explain) => explain.execute(),
+        Command::Rules(rules) => rules.execute(),
         Command::Extract(extract) => extract.execute(),
     });
     ExitCode::from(match outcome {

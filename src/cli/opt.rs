@@ -3,8 +3,8 @@
 use super::flags::{Input, Tuning};
 use super::{Passed, note, print, print_json};
 use crate::pipeline::{Compiler, Emit, Kernel};
+use crate::report::profile::Profile;
 use crate::report::{Depths, Report, json, table};
-use crate::rewrite::Stop;
 use crate::source::Result;
 
 #[derive(clap::Args)]
@@ -14,6 +14,9 @@ pub(super) struct Opt {
     /// What to print
     #[arg(long, value_enum, default_value_t)]
     emit: Emit,
+    /// Also report what each rule did, and the rules that never fired
+    #[arg(long)]
+    profile: bool,
     /// Print one JSON object, with costs, phases, rules and times
     #[arg(long)]
     json: bool,
@@ -26,9 +29,18 @@ impl Opt {
         let compiler: Compiler = Compiler::new(self.tuning.options()?)?;
         let kernel: Kernel = compiler.compile(&self.input.read(&compiler, &[])?)?;
         let text: String = kernel.emit(self.emit)?;
-        match self.json {
-            true => print_json(json::optimization(text, &kernel.report()))?,
-            false => print(&text).map(|()| note(&summary(&kernel.report())))?,
+        let (report, mut profile) = (kernel.report(), Profile::default());
+        profile.add("", &report);
+        if self.json {
+            let mut fields = json::optimization(text, &report);
+            fields["never_fired"] = profile.json(compiler.rules())["never_fired"].take();
+            return print_json(fields).map(|()| true);
+        }
+        print(&text)?;
+        note(&summary(&report));
+        match self.profile {
+            true => note(&profile.text(compiler.rules()).trim_end()),
+            false => report.limits().for_each(|limit| note(&limit)),
         }
         Ok(true)
     }
@@ -36,9 +48,16 @@ impl Opt {
 
 fn summary(report: &Report) -> String {
     let [before, after] = report.cost.map(table::short);
-    let [wide, narrow] = report.depths.each_ref().map(|Depths(counts)| format!("{counts:?}"));
-    let limits = report.phases.iter().filter(|phase| phase.stop != Stop::Saturated);
-    let limits: String =
-        limits.map(|phase| format!("\nphase `{}` stopped at its limit of {}", phase.name, phase.stop.name())).collect();
-    format!("cost {before} -> {after}; operations by loop depth {wide} -> {narrow}{limits}")
+    let depths: usize = report.depths.iter().map(|Depths(counts)| counts.len()).max().unwrap_or(0);
+    let header: Vec<String> =
+        ["operations at loop depth".to_owned()].into_iter().chain((0..depths).map(|depth| depth.to_string())).collect();
+    let row = |(name, Depths(counts)): (&str, &Depths)| {
+        [name.to_owned()]
+            .into_iter()
+            .chain((0..depths).map(|depth| counts.get(depth).unwrap_or(&0).to_string()))
+            .collect()
+    };
+    let rows: Vec<Vec<String>> = ["before", "after"].into_iter().zip(&report.depths).map(row).collect();
+    let header: Vec<&str> = header.iter().map(String::as_str).collect();
+    format!("{}cost {before} -> {after}", table::render(&header, &format!("l{}", "r".repeat(depths)), &rows))
 }

@@ -13,13 +13,13 @@ use crate::rewrite::rules::pattern::Pattern;
 use crate::source::Error;
 
 impl Labels<'_> {
-    fn chosen(&self, selection: &Selection, want: u32) -> (Want, &Derivation) {
+    pub(super) fn chosen(&self, selection: &Selection, want: u32) -> (Want, &Derivation) {
         let choice: u32 = selection.chosen[want as usize].expect("the selection covers what it needs");
         (self.wants[want as usize], &self.derivations[choice as usize])
     }
 
     /// The wants that the selection uses, each after those that it needs.
-    fn in_order(&self, selection: &Selection) -> Vec<u32> {
+    pub(super) fn in_order(&self, selection: &Selection) -> Vec<u32> {
         let mut seen: Vec<bool> = vec![false; self.wants.len()];
         let mut order: Vec<u32> = Vec::new();
         let mut pending: Vec<(u32, bool)> = self.choices.roots.iter().rev().map(|&root| (root, false)).collect();
@@ -38,6 +38,45 @@ impl Labels<'_> {
             }
         }
         order
+    }
+
+    /// The member of its class at which a derivation's pattern starts. A chain production has none.
+    pub(super) fn member(&self, choice: u32) -> Option<&Node> {
+        let derivation: &Derivation = &self.derivations[choice as usize];
+        let class: Id = self.wants[self.choices.choices[choice as usize].class as usize].class;
+        let index: Option<Id> = derivation.opens.and_then(|at| self.instances[at].index);
+        let is_used = |arg: &&Id| {
+            let arg: Id = self.graph.find(**arg);
+            Some(arg) == index || derivation.leaves.iter().any(|&leaf| self.wants[leaf as usize].class == arg)
+        };
+        let members = self.graph[class]
+            .nodes
+            .iter()
+            .filter(|node| derivation.forms.first().is_some_and(|form| form.0 == node.op));
+        members.min_by_key(|node| node.args.len() - node.args.iter().filter(is_used).count())
+    }
+
+    /// The members that a selection uses, with their classes and productions. An inner form of a pattern has the
+    /// production of its root.
+    pub fn members(&self, selection: &Selection) -> Vec<(Id, Node, Option<&str>)> {
+        let mut found: Vec<(Id, Node, Option<&str>)> = Vec::new();
+        for number in self.in_order(selection) {
+            let (want, derivation) = self.chosen(selection, number);
+            let Some(member) = selection.chosen[number as usize].and_then(|choice| self.member(choice)) else {
+                continue;
+            };
+            let name: Option<&str> = derivation.production.map(|at| self.model.productions[at].name.as_str());
+            found.push((want.class, member.clone(), name));
+            let is_leaf = |class: Id| derivation.leaves.iter().any(|&leaf| self.wants[leaf as usize].class == class);
+            for class in member.args.iter().map(|&arg| self.graph.find(arg)).filter(|&class| !is_leaf(class)) {
+                let is_inner = |node: &&Node| {
+                    derivation.forms[1..].iter().any(|form| form.0 == node.op)
+                        && node.args.iter().all(|&arg| is_leaf(self.graph.find(arg)))
+                };
+                found.extend(self.graph[class].nodes.iter().find(is_inner).map(|inner| (class, inner.clone(), name)));
+            }
+        }
+        found
     }
 
     pub fn cover(&self, selection: &Selection) -> Cover {

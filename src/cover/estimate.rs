@@ -3,7 +3,7 @@
 use rustc_hash::FxHashMap;
 
 use crate::ir::typing::Known;
-use crate::ir::{Const, Extent, Id, Node, Op, Scalar, Type, convert};
+use crate::ir::{Const, Extent, Id, Node, Op, Prim, Scalar, Type, convert};
 use crate::rewrite::graph::{Form, Graph, Query, Reading, form};
 
 /// What an integer or an extent is taken to be when nothing tells.
@@ -54,6 +54,7 @@ impl<'a> Estimator<'a> {
         match self.graph.shape(array).and_then(|shape| shape.get(axis).copied()) {
             Some(Extent::Fixed(extent)) => extent as f64,
             Some(Extent::Term(term)) => self.number(term).max(0.0),
+            None if self.graph.best(array).op == Op::Collect => self.trips(self.graph.best(array).args[0]),
             None => self.param_extent(array, axis) as f64,
         }
     }
@@ -86,7 +87,12 @@ impl<'a> Estimator<'a> {
         let samples: u32 = if self.graph.free(test).levels == 0 { 1 } else { SAMPLES };
         let holds: Option<u32> =
             (1..=samples).map(|sample| Some(u32::from(self.value(test, sample, DEPTH_LIMIT)?.is_true()))).sum();
-        holds.map_or(0.5, |holds| (f64::from(holds) / f64::from(samples)).clamp(0.01, 0.99))
+        holds.map_or(0.5, |holds| f64::from(holds) / f64::from(samples))
+    }
+
+    /// At how many values of an index a test holds.
+    fn kept(&mut self, index: Id, test: Id) -> i64 {
+        (self.trips(index) * self.share(test)).ceil() as i64
     }
 
     fn value(&mut self, id: Id, sample: u32, depth: u32) -> Option<Const> {
@@ -118,6 +124,14 @@ impl<'a> Estimator<'a> {
                     [0.618_034, 0.414_214, 0.732_051, 0.236_068][self.graph.free(id).level() as usize % 4];
                 let fraction: f64 = (0.5 + f64::from(sample) * stride).fract();
                 Some(Const::int(Scalar::I64, lo + ((hi - lo).max(0) as f64 * fraction) as i128 / step * step))
+            }
+            Op::Extent(_) if self.graph.best(node.args[0]).op == Op::Collect => Some(Const::index(
+                self.kept(self.graph.best(node.args[0]).args[0], self.graph.best(node.args[0]).args[1]),
+            )),
+            Op::Reduce(Prim::Add) => {
+                let Node { op: Op::If, args, .. } = self.graph.best(node.args[1]) else { return None };
+                let counts: bool = self.graph.int(args[1]) == Some(1) && self.graph.int(args[2]) == Some(0);
+                counts.then(|| Const::index(self.kept(node.args[0], args[0])))
             }
             Op::Extent(axis) => Some(Const::index(self.param_extent(node.args[0], axis as usize))),
             Op::Param(position, Type::Scalar(ty)) => {

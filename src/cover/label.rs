@@ -22,6 +22,9 @@ const DERIVATION_LIMIT: usize = 100_000;
 /// The number of arrays times how many of them one loop may fuse in a row.
 const FUSION_BUDGET: usize = 1_000;
 
+/// What an arm counts for that the estimates say is never taken.
+const LEAST_SHARE: f64 = 0.01;
+
 /// The nonterminal `reg`.
 pub(super) const REG: Nonterminal = 0;
 
@@ -403,7 +406,8 @@ impl<'a> Labels<'a> {
                 self.choices.classes[number as usize].iter().map(|&choice| &self.derivations[choice as usize])
             {
                 for (k, &need) in derivation.leaves.iter().chain(&derivation.extras).enumerate() {
-                    let share: f64 = derivation.share.map_or(1.0, |share| [1.0, share, 1.0 - share][k]);
+                    let share: f64 =
+                        derivation.share.map_or(1.0, |share| [1.0, share, 1.0 - share][k].max(LEAST_SHARE));
                     let needed: f64 =
                         if self.wants[need as usize].home == home { (weight * share).max(1e-6) } else { 1.0 };
                     if needed > self.weights[need as usize] {

@@ -1,11 +1,13 @@
 //! From an e-graph to a cover: a tree grammar with costs derives the program, and an extractor picks one derivation.
 
 mod chosen;
+mod dot;
 mod estimate;
 mod export;
 mod label;
 mod model;
 mod price;
+mod rival;
 
 use smallvec::SmallVec;
 
@@ -13,6 +15,7 @@ use crate::ir::{Math, Op, Site, Type};
 pub(crate) use estimate::Estimates;
 pub(crate) use label::Labels;
 pub(crate) use model::Model;
+pub(crate) use rival::Outline;
 
 /// What costs may assume of the machine and of the function's arguments.
 #[derive(Clone, Debug, Default)]

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
 
 use super::Object;
+use crate::ir::Routine;
 use crate::runtime::Blas;
 use crate::source::{Error, Result};
 use crate::x86::Import;
@@ -18,14 +19,23 @@ fn system_library(import: &Import) -> Option<&'static str> {
 }
 
 /// The flags for `cc` that provide these imports, each library before those that it needs.
-pub(super) fn flags(imports: &[Import], blas: &Blas) -> Result<Vec<String>> {
+pub(super) fn flags(imports: &[Import], blas: &Blas, routines: &[&Routine]) -> Result<Vec<String>> {
     let mut flags: Vec<String> = Vec::new();
-    if let Some(routine) = imports.iter().find(|import| matches!(import, Import::Routine(_))) {
-        let Blas::Library(path) = blas else {
-            return Err(Error::input(format!("an object cannot carry the routine `{}`", routine.name()))
-                .help("name a library that has it with `--blas PATH`"));
+    let mut linked: Vec<&Path> = Vec::new();
+    for symbol in imports.iter().filter(|import| matches!(import, Import::Routine(_))).map(Import::name) {
+        let declared =
+            routines.iter().filter(|routine| routine.instances.iter().any(|instance| instance.symbol == symbol));
+        let path: &Path = match (declared.into_iter().find_map(|routine| routine.library.as_ref()), blas) {
+            (Some((path, _)), _) | (None, Blas::Library(path)) => path,
+            _ => {
+                return Err(Error::input(format!("an object cannot carry the routine `{symbol}`"))
+                    .help("name a library that has it with `--blas PATH`"));
+            }
         };
-        flags = library(path);
+        if !linked.contains(&path) {
+            linked.push(path);
+            flags.extend(library(path));
+        }
     }
     let mut system: Vec<&str> = imports.iter().filter_map(system_library).collect();
     system.extend(system.contains(&"-lmvec").then_some("-lm"));

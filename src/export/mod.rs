@@ -13,8 +13,8 @@ pub(crate) use link::shared_library;
 pub(crate) use names::symbol;
 pub(crate) use signature::{direct, with_status};
 
-use crate::ir::Sites;
 use crate::ir::boundary::Export;
+use crate::ir::{Routine, Sites};
 use crate::runtime::Blas;
 use crate::source::{Error, Result};
 use crate::x86::{self, Code, Import};
@@ -28,8 +28,14 @@ pub(crate) struct Object {
     pub link: Vec<String>,
 }
 
-/// Exports `code`, whose routines are those of `blas`.
-pub(crate) fn object(export: &Export, code: &Code, sites: &Sites, blas: &Blas) -> Result<Object> {
+/// Exports `code`, whose routines are those of `blas`, or have a library of their own.
+pub(crate) fn object(
+    export: &Export,
+    code: &Code,
+    sites: &Sites,
+    blas: &Blas,
+    routines: &[&Routine],
+) -> Result<Object> {
     if export.words.len() != code.arity.0 {
         return Err(Error::internal("the exported function has another signature than the program"));
     }
@@ -40,6 +46,6 @@ pub(crate) fn object(export: &Export, code: &Code, sites: &Sites, blas: &Blas) -
         return Err(Error::input(format!("the function cannot be named `{name}`, since it calls one of that name"))
             .help("give it another name with `--name`"));
     }
-    let link: Vec<String> = link::flags(&code.imports, blas)?;
+    let link: Vec<String> = link::flags(&code.imports, blas, routines)?;
     Ok(Object { bytes: elf::write(export, code, &glue)?, header: header::write(export, code.isa, &link), link })
 }

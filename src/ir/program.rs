@@ -20,6 +20,12 @@ pub enum Math {
     Fast,
 }
 
+impl Math {
+    pub(crate) fn name(self) -> &'static str {
+        ["exact", "reorder", "fast"][self as usize]
+    }
+}
+
 /// What a front end produces.
 #[derive(Clone, Debug)]
 pub(crate) struct Program {

@@ -2,8 +2,11 @@
 
 use std::cmp::Ordering;
 use std::hash::{Hash, Hasher};
+use std::path::PathBuf;
 
 use super::{Const, Function, Math, Param, Scalar, Type};
+use crate::source::sexp::Sexp;
+use crate::source::{Location, Source};
 
 /// A routine that a rule file declares. Its name is its identity.
 #[derive(Debug)]
@@ -23,6 +26,10 @@ pub(crate) struct Routine {
     pub math: Math,
     /// What the C function is passed, in order.
     pub arguments: Vec<Argument>,
+    /// The shared library that has its functions, and where that is said. Without one they come from the BLAS library.
+    pub library: Option<(PathBuf, Location)>,
+    /// Its price, as a cost file would give it.
+    pub price: Option<(Source, Sexp)>,
 }
 
 #[derive(Debug)]

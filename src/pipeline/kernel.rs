@@ -3,12 +3,12 @@
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use super::{Compiler, Engine, Program, bind, routines_in, with_large_stack};
+use super::{Compiler, Engine, Program, Setup, bind, routines_in, with_large_stack};
 use crate::cover::Cover;
 use crate::export::{self, Object};
 use crate::front;
 use crate::ir::boundary::Export;
-use crate::ir::{self, Op, Tensor};
+use crate::ir::{self, Op, Prim, Tensor};
 use crate::report::{self, Report};
 use crate::rewrite::rules::Rule;
 use crate::runtime::arguments::Given;
@@ -35,6 +35,8 @@ pub enum Emit {
     Asm,
     /// The graph of choices, in the JSON format of egraph-serialize
     Egraph,
+    /// The e-graph with the cover marked, for Graphviz
+    Dot,
 }
 
 /// An optimized program. It can run on several threads at once.
@@ -116,6 +118,7 @@ impl Kernel {
             Emit::Cover => Ok(report::covers(&self.optimized, &self.covers)),
             Emit::Loops => Ok(report::loops(&self.optimized, self.loops())),
             Emit::Asm => Ok(self.code()?.listing()),
+            Emit::Dot => self.compiler.picture(&self.source),
             Emit::Egraph => self.compiler.egraph(&self.source),
         })
     }
@@ -127,15 +130,23 @@ impl Kernel {
 
     /// The program as the C function that `export` describes.
     pub(crate) fn object(&self, export: &Export) -> Result<Object> {
+        if self.optimized.entry().prints() {
+            return Err(Error::input("an object that prints is not supported")
+                .help("`run` can run this program")
+                .unsupported());
+        }
+        let Setup { options, rules, isa, .. } = &*self.compiler.0;
         let loops = || self.schedule.for_caller(self.optimized.entry(), Caller::Pointers);
-        let code: Code = with_large_stack(|| x86::compile(&loops(), self.compiler.0.isa))?;
-        export::object(export, &code, &self.optimized.sites, &self.compiler.options().blas)
+        let code: Code = with_large_stack(|| x86::compile(&loops(), *isa))?;
+        export::object(export, &code, &self.optimized.sites, &options.blas, &rules.routines)
     }
 
-    /// The dag notation has no routines, and cannot always say that several stores happen at once. What it cannot
-    /// express is compiled again with fewer rules.
+    /// The dag notation has no routines and no shifts, and cannot always say that several stores happen at once.
+    /// What it cannot express is compiled again with fewer rules.
     fn residual(&self) -> Result<String> {
-        let calls = |rule: &Rule| !rule.right.all_ops(&|op| !matches!(op, Op::Routine(_)));
+        let calls = |rule: &Rule| {
+            !rule.right.all_ops(&|op| !matches!(op, Op::Routine(_) | Op::Prim(Prim::MulHigh | Prim::Shl | Prim::Shr)))
+        };
         let splits_stores = |rule: &Rule| calls(rule) || !rule.right.all_ops(&|op| op != Op::Each);
         let retries: [&(dyn Fn(&Rule) -> bool + Sync); 4] =
             [&calls, &splits_stores, &|rule| !rule.is_eager(), &|_| true];

@@ -1,5 +1,6 @@
 //! The public face of the crate: it runs the stages in order.
 
+mod explain;
 mod kernel;
 mod observe;
 mod optimize;
@@ -12,7 +13,7 @@ use std::time::Instant;
 
 use crate::cover::{Action, Cover, Goal, Model, Target};
 use crate::front::{self, Argument, Request};
-use crate::ir::{self, Function, Instance, Op, Type};
+use crate::ir::{self, Function, Instance, Op, Routine, Type};
 use crate::rewrite::rules::{Rule, RuleSet};
 use crate::runtime::Library;
 use crate::schedule::{Chosen, Meaning, Schedule, schedule};
@@ -49,10 +50,10 @@ impl Compiler {
             return Err(Error::input("the number of threads must be at least 1"));
         }
         let (rules, model) = with_large_stack(|| {
-            let rules: RuleSet = RuleSet::load(options.default_rules, &options.rules)?;
+            let rules: RuleSet = RuleSet::load(options.default_rules, &options.rules, &options.without)?;
             Model::load(&options.cost, &rules.routines).map(|model| (rules, model))
         })?;
-        let library: Library = Library::open(&options.blas, threads)?;
+        let library: Library = Library::open(&options.blas, threads)?.with_routines(&rules.routines)?;
         let isa: Isa = options.isa.or(Isa::best()).unwrap_or(Isa::Scalar);
         let engine: Engine =
             options.engine.unwrap_or(if Isa::best().is_some() { Engine::Native } else { Engine::Interp });
@@ -111,6 +112,15 @@ impl Compiler {
         &self.0.options
     }
 
+    pub(crate) fn rules(&self) -> &RuleSet {
+        &self.0.rules
+    }
+
+    /// Whether any of a routine's C functions can be called. This may load a library.
+    pub(crate) fn provides(&self, routine: &Routine) -> bool {
+        routine.instances.iter().any(|instance| self.0.library.offers(&instance.symbol))
+    }
+
     pub(crate) fn compile_without(
         &self,
         program: &Program,
@@ -143,6 +153,18 @@ impl Compiler {
                 functions.push(function);
                 covers.push(cover);
             }
+            // An installed library is loaded only once the cover wants a routine from it, and may then lack it.
+            let is_missing = |instance: &&Instance| {
+                setup.library.may_offer(&instance.symbol) && !setup.library.offers(&instance.symbol)
+            };
+            let missing: Vec<&Instance> = routines_in(&covers).into_iter().filter(is_missing).collect();
+            let needs_missing = |rule: &Rule| {
+                let mut instances = rule.routines().into_iter().flat_map(|routine| &routine.instances);
+                instances.any(|instance| missing.iter().any(|&other| std::ptr::eq(other, instance)))
+            };
+            if !missing.is_empty() && setup.rules.rules.iter().any(|rule| !without(rule) && needs_missing(rule)) {
+                return self.compile_observed(program, &|rule| without(rule) || needs_missing(rule), observer);
+            }
             let mut precondition: Option<Cover> = None;
             let is_lifted: bool = functions[0].origin.is_some();
             if let Some(tests) = functions[0].precondition.take_if(|_| !is_lifted) {
@@ -159,6 +181,7 @@ impl Compiler {
                 covers: &covers,
                 precondition: precondition.as_ref(),
                 meanings: &meanings,
+                merges: setup.options.optimize,
             };
             let loops: Schedule = schedule(&chosen, setup.options.math, setup.isa.vector_bytes(), &offers)?;
             optimizer.report.spend("schedule", start);

@@ -11,6 +11,7 @@ use crate::cover::Labels;
 use crate::extract::Selection;
 use crate::ir::Function;
 use crate::report::Report;
+use crate::rewrite::Rewriter;
 use crate::source::Result;
 
 /// One cover of one of the program's functions. Each is covered as written, and after each phase that adds to it.
@@ -21,8 +22,18 @@ pub(super) struct Covered<'a> {
     pub function: &'a Function,
     /// `None` before the first phase.
     pub phase: Option<&'a str>,
+    /// The position of that phase among the report's.
+    pub serial: Option<usize>,
+    pub rewriter: &'a Rewriter<'a>,
     pub labels: &'a Labels<'a>,
     pub selection: &'a Selection,
+}
+
+impl Covered<'_> {
+    fn title(&self) -> String {
+        let stage: String = self.phase.map_or("as written".to_owned(), |phase| format!("after phase {phase}"));
+        format!("{} {stage}", self.function.name)
+    }
 }
 
 pub(super) type Observer<'a> = &'a (dyn Fn(&Covered) + Sync);
@@ -41,9 +52,18 @@ impl<'a> Watch<'a> {
         Watch { observer, position, function, earlier: report.phases.len() }
     }
 
-    pub fn show(&self, report: &Report, labels: &Labels, selection: &Selection) {
+    pub fn show(&self, report: &Report, rewriter: &Rewriter, labels: &Labels, selection: &Selection) {
         let phase: Option<&str> = report.phases[self.earlier..].last().map(|phase| phase.name.as_str());
-        (self.observer)(&Covered { position: self.position, function: self.function, phase, labels, selection });
+        let serial: Option<usize> = phase.map(|_| report.phases.len() - 1);
+        (self.observer)(&Covered {
+            position: self.position,
+            function: self.function,
+            phase,
+            serial,
+            rewriter,
+            labels,
+            selection,
+        });
     }
 }
 
@@ -62,13 +82,20 @@ impl Compiler {
         Ok(last.into_inner().unwrap_or_else(PoisonError::into_inner).into_values().collect())
     }
 
+    /// `--emit dot`.
+    pub(super) fn picture(&self, program: &Program) -> Result<String> {
+        let draw = |it: &Covered| it.labels.dot(it.function, it.selection, &format!("f{}", it.position), &it.title());
+        let start: &str = "digraph saturate {\n  compound=true; labelloc=t; nodesep=0.2; ranksep=0.35; fontname=Helvetica;\n  \
+            node [shape=box, style=rounded, fontname=Helvetica, fontsize=11, height=0.3]; edge [arrowsize=0.6];\n";
+        Ok(format!("{start}{}}}\n", self.last_covers(program, draw)?.concat()))
+    }
+
     /// `--emit egraph`. The functions lie side by side, so the cost of the whole is the program's.
     pub(super) fn egraph(&self, program: &Program) -> Result<String> {
         let export = |covered: &Covered| {
-            let Covered { position, function, phase, labels, selection } = *covered;
+            let Covered { position, function, labels, selection, .. } = *covered;
             let prefix: String = if position == 0 { String::new() } else { format!("f{position}-") };
-            let stage: String = phase.map_or("as written".to_owned(), |phase| format!("after phase {phase}"));
-            (labels.export(function, selection, &prefix), format!("{} {stage}", function.name))
+            (labels.export(function, selection, &prefix), covered.title())
         };
         let (graphs, stages): (Vec<EGraph>, Vec<String>) = self.last_covers(program, export)?.into_iter().unzip();
         let mut whole: EGraph = EGraph::default();

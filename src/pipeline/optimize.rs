@@ -46,6 +46,7 @@ impl<'a> Optimizer<'a> {
 
     /// The cheapest form of `function` that the phases find. It never costs more than the function as it is.
     pub fn optimize(&mut self, function: &Function, target: &Target) -> Result<Candidate> {
+        let earlier: usize = self.report.phases.len();
         // A grammar may lack an operator that the rules then remove.
         let written: Result<Candidate> = self.as_written(function, Goal::Value, target);
         let found: Option<Candidate> = match self.setup.options.optimize {
@@ -57,7 +58,9 @@ impl<'a> Optimizer<'a> {
         let before: Option<(f64, Depths)> =
             written.as_ref().ok().map(|written| (written.cover.cost, Depths::of(&written.cover)));
         let is_better = |found: &Candidate| before.as_ref().is_none_or(|(cost, _)| is_within(found.cover.cost, *cost));
-        let best: Candidate = found.filter(is_better).map_or(written, Ok)?;
+        let found: Option<Candidate> = found.filter(is_better);
+        self.report.phases[earlier..].iter_mut().for_each(|phase| phase.is_kept &= found.is_some());
+        let best: Candidate = found.map_or(written, Ok)?;
         let (cost, depths) = before.unwrap_or_else(|| (best.cover.cost, Depths::of(&best.cover)));
         self.report.add_costs([cost, best.cover.cost.min(cost)], [depths, Depths::of(&best.cover)]);
         Ok(best)
@@ -74,8 +77,9 @@ impl<'a> Optimizer<'a> {
             target.later.remove(0);
             let enables = |rule: &Rule| self.enables(rule) && (best.is_none() || !rule.is_for_input());
             let current: &Function = best.as_ref().map_or(function, |best| &best.function);
-            let mut rewriter: Rewriter<'a> =
-                graph.take().map_or_else(|| Rewriter::new(current, &self.setup.rules, enables), Ok)?;
+            let mut rewriter: Rewriter<'a> = graph
+                .take()
+                .map_or_else(|| Rewriter::new(current, &self.setup.rules, enables, self.watch.is_some()), Ok)?;
             let effect: Effect = self.run_phase(&mut rewriter, phase, start)?;
             // Prices that counted on this phase do not hold after it.
             let is_repriced: bool =
@@ -84,10 +88,11 @@ impl<'a> Optimizer<'a> {
                 let chosen: Option<Candidate> = self.choose(&rewriter, function, &target).ok();
                 if let Some(chosen) = chosen.filter(|chosen| is_repriced || is_within(chosen.cover.cost, cost)) {
                     (cost, best) = (chosen.cover.cost, Some(chosen));
+                    self.report.phases.last_mut().into_iter().for_each(|phase| phase.is_kept = true);
                 }
             }
             // The eager phase leaves one term in each class, so its graph is as good as a fresh one.
-            graph = (effect == Effect::Unchanged || phase.name == EAGER).then_some(rewriter);
+            graph = (effect == Effect::Unchanged || (phase.name == EAGER && rewriter.is_fresh())).then_some(rewriter);
         }
         Ok(best)
     }
@@ -97,16 +102,18 @@ impl<'a> Optimizer<'a> {
         let limits: Limits =
             Limits { nodes: options.node_limit, iterations: options.iter_limit, deadline: self.deadlines[0] };
         let Progress { stop, iterations, effect } = match phase.name == EAGER {
-            true => Progress { stop: Stop::Saturated, iterations: 1, effect: Effect::Unchanged },
+            true => rewriter.imported(),
             false => rewriter.saturate(phase, limits)?,
         };
-        let profile = rewriter.take_profile();
-        let has_fired: bool = profile.0.iter().any(|activity| activity.applied > 0);
-        self.report.add_profile(&self.setup.rules, &profile);
+        let profile = rewriter.end_phase();
+        let has_fired: bool = profile.0.0.iter().any(|activity| activity.applied > 0);
+        self.report.add_profile(&self.setup.rules, profile);
         let (nodes, classes) = (rewriter.graph().total_number_of_nodes(), rewriter.graph().number_of_classes());
         self.report.phases.push(PhaseReport {
             name: phase.name.clone(),
             stop,
+            culprit: rewriter.culprit().filter(|_| stop != Stop::Saturated).map(|rule| rule.name.clone()),
+            is_kept: false,
             iterations,
             nodes,
             classes,
@@ -119,17 +126,17 @@ impl<'a> Optimizer<'a> {
     fn enables(&self, rule: &Rule) -> bool {
         let is_at_hand = |op: Op| match op {
             Op::Routine(routine) => {
-                routine.instances.iter().any(|instance| self.setup.library.offers(&instance.symbol))
+                routine.instances.iter().any(|instance| self.setup.library.may_offer(&instance.symbol))
             }
             _ => true,
         };
-        rule.math <= self.setup.options.math && !(self.without)(rule) && rule.right.all_ops(&is_at_hand)
+        rule.math <= self.setup.options.math && !rule.is_off && !(self.without)(rule) && rule.right.all_ops(&is_at_hand)
     }
 
     /// A precondition after the eager rules, which remove the tests that are plainly true.
     pub fn precondition(&mut self, function: &Function, target: &Target) -> Result<Candidate> {
         let enables = |rule: &Rule| self.setup.options.optimize && rule.math == Math::Exact && self.enables(rule);
-        let rewriter: Rewriter = Rewriter::new(function, &self.setup.rules, enables)?;
+        let rewriter: Rewriter = Rewriter::new(function, &self.setup.rules, enables, false)?;
         let mut candidate: Candidate = self.choose(&rewriter, function, target)?;
         let Function { outputs, dag, .. } = &mut candidate.function;
         outputs.retain(|output| dag[output.term].op == Op::Require);
@@ -139,7 +146,7 @@ impl<'a> Optimizer<'a> {
     /// The cover of a function to which no rule is applied.
     pub fn as_written(&mut self, function: &Function, goal: Goal, target: &Target) -> Result<Candidate> {
         let start: Instant = Instant::now();
-        let rewriter: Rewriter = Rewriter::new(function, &self.setup.rules, |_| false)?;
+        let rewriter: Rewriter = Rewriter::new(function, &self.setup.rules, |_| false, self.watch.is_some())?;
         self.report.spend("rewrite", start);
         let (cover, _) = self.cover(&rewriter, goal, target, |_, _| ())?;
         Ok(Candidate { function: function.clone(), cover })
@@ -167,7 +174,7 @@ impl<'a> Optimizer<'a> {
         let effort: Effort = Effort { deadline: self.deadlines[1], ..Effort::default() };
         let selection: Selection =
             extract(&labels.choices, self.setup.options.extractor, &effort).map_err(|_| labels.uncovered())?;
-        self.watch.iter().for_each(|watch| watch.show(&self.report, &labels, &selection));
+        self.watch.iter().for_each(|watch| watch.show(&self.report, rewriter, &labels, &selection));
         let chosen: (Cover, T) = (labels.cover(&selection), read(&labels, &selection));
         self.report.spend("extract", start);
         Ok(chosen)

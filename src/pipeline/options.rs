@@ -37,6 +37,8 @@ pub struct Options {
     pub default_rules: bool,
     /// Rule files to add.
     pub rules: Vec<Source>,
+    /// The names of rules and of rule files that are turned off.
+    pub without: Vec<String>,
     /// The name of a shipped cost model, or the path of a cost file.
     pub cost: String,
     /// How the cheapest program is looked for.
@@ -77,6 +79,7 @@ impl Default for Options {
             optimize: true,
             default_rules: true,
             rules: Vec::new(),
+            without: Vec::new(),
             cost: "cycles".to_owned(),
             extractor: Extractor::default(),
             node_limit: None,

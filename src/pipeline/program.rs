@@ -24,6 +24,12 @@ enum Typical {
     Extents(Vec<Option<i64>>),
 }
 
+impl From<ir::Program> for Program {
+    fn from(core: ir::Program) -> Program {
+        Program::new(core, Duration::ZERO)
+    }
+}
+
 impl Program {
     pub(super) fn new(core: ir::Program, reading: Duration) -> Program {
         Program { core, typical: BTreeMap::new(), reading }

@@ -40,7 +40,7 @@ pub(crate) fn counts(counts: &Counts) -> Value {
 pub(crate) fn optimization(program: String, report: &Report) -> Value {
     let phases = report.phases.iter().map(|phase| {
         json!({
-            "name": phase.name, "stop": phase.stop.name(), "iterations": phase.iterations,
+            "name": phase.name, "stop": phase.stop.name(), "rule": phase.culprit, "iterations": phase.iterations,
             "nodes": phase.nodes, "classes": phase.classes, "ms": ms(phase.time),
         })
     });

@@ -2,8 +2,10 @@
 
 pub(crate) mod comparison;
 mod cover;
+pub(crate) mod explanation;
 pub(crate) mod json;
 mod loops;
+pub(crate) mod profile;
 pub(crate) mod table;
 pub(crate) mod values;
 
@@ -12,6 +14,7 @@ use std::time::{Duration, Instant};
 
 use crate::cover::{Action, Cover, Goal};
 use crate::ir::Op;
+use crate::rewrite::journal::Refusals;
 use crate::rewrite::rules::RuleSet;
 use crate::rewrite::{Activity, Profile, Stop};
 pub(crate) use cover::covers;
@@ -23,8 +26,10 @@ pub(crate) struct Report {
     pub cost: [f64; 2],
     pub depths: [Depths; 2],
     pub phases: Vec<PhaseReport>,
-    /// The rules that matched.
+    /// The rules that were tried.
     pub rules: BTreeMap<String, Activity>,
+    /// The matches that went no further, if the compilation was watched.
+    pub refusals: Refusals,
     pub stages: Vec<(&'static str, Duration)>,
 }
 
@@ -32,6 +37,10 @@ pub(crate) struct Report {
 pub(crate) struct PhaseReport {
     pub name: String,
     pub stop: Stop,
+    /// The rule that did most to reach the limit.
+    pub culprit: Option<String>,
+    /// Whether the next phase started from its result.
+    pub is_kept: bool,
     pub iterations: usize,
     pub nodes: usize,
     pub classes: usize,
@@ -82,8 +91,22 @@ impl Report {
         }
     }
 
-    pub fn add_profile(&mut self, rules: &RuleSet, profile: &Profile) {
-        for (rule, &activity) in rules.rules.iter().zip(&profile.0).filter(|(_, activity)| activity.matches > 0) {
+    /// A sentence for each phase that did not saturate.
+    pub fn limits(&self) -> impl Iterator<Item = String> {
+        self.phases.iter().filter(|phase| phase.stop != Stop::Saturated).map(|phase| {
+            let culprit: String =
+                phase.culprit.as_ref().map_or(String::new(), |rule| format!(", in the rule `{rule}`"));
+            format!("phase `{}` stopped at its limit of {}{culprit}", phase.name, phase.stop.name())
+        })
+    }
+
+    pub fn add_profile(&mut self, rules: &RuleSet, (profile, refusals): (Profile, Refusals)) {
+        for (reason, refusal) in refusals {
+            self.refusals.entry(reason).and_modify(|earlier| earlier.count += refusal.count).or_insert(refusal);
+        }
+        for (rule, &activity) in
+            rules.rules.iter().zip(&profile.0).filter(|(_, activity)| activity.matches > 0 || !activity.time.is_zero())
+        {
             self.rules.entry(rule.name.clone()).or_default().add(activity);
         }
     }

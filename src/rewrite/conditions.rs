@@ -2,19 +2,15 @@
 
 use super::apply::{repeated_indices, work};
 use super::graph::{Form, Graph, Prover, Query, Reading, form, residue};
-use super::matching::{Flow, Match, Then};
+use super::matching::Match;
 use super::rules::pattern::{Head, Pattern};
 use super::rules::vocabulary::{Builder, Condition, Test};
 use crate::ir::typing::Known;
 use crate::ir::{Const, Extent, Id, Op, Prim, Scalar, Type};
 
-/// Calls `then` for each way in which all of `conditions` hold.
-pub(super) fn solve(graph: &Graph, conditions: &[Condition], found: &mut Match, then: Then) -> Flow {
-    match conditions.split_first() {
-        None => then(found),
-        Some((first, rest)) if (Asker { graph, found }).holds(first) => solve(graph, rest, found, then),
-        Some(_) => Flow::Continue(()),
-    }
+/// The position of the first of `conditions` that does not hold.
+pub(super) fn failing(graph: &Graph, conditions: &[Condition], found: &Match) -> Option<usize> {
+    conditions.iter().position(|condition| !(Asker { graph, found }).holds(condition))
 }
 
 struct Asker<'a> {
@@ -39,10 +35,12 @@ impl Asker<'_> {
         Some(match test {
             Test::Const => graph.constant(arg(0)?).is_some(),
             Test::Int => elem()?.is_int(),
+            Test::Signed => elem()?.is_signed(),
+            Test::Unsigned => elem()?.is_int() && !elem()?.is_signed(),
             Test::Float => elem()?.is_float(),
             Test::Scalar => graph.ty(arg(0)?).scalar().is_some(),
             Test::Index => graph.ty(arg(0)?) == Type::INDEX && graph[arg(0)?].data.index_like,
-            Test::Safe => !graph[arg(0)?].data.fails,
+            Test::Safe => arg(0).is_none_or(|term| !graph[term].data.fails),
             Test::Informed => graph[arg(0)?].data.informed || !graph[arg(0)?].data.open,
             Test::PowerOfTwo => is_power_of_two(graph.constant(arg(0)?)?),
             // The factor of a `scaled` pattern may be a 1 that has no class.
@@ -77,6 +75,20 @@ impl Asker<'_> {
             Test::SameShape => graph.shape(arg(0)?)? == graph.shape(arg(1)?)?,
             Test::Small => {
                 work(graph, index(1)?, &[arg(0)?], self.constant(&args[2], Scalar::I64)?.bits, false).is_some()
+            }
+            Test::Carried => {
+                let node = graph.best(arg(0)?);
+                matches!(node.op, Op::Carried(_)) && graph.find(node.args[0]) == index(1)?
+            }
+            Test::Stateless => {
+                !graph.mentions(arg(0)?, index(1)?)
+                    || graph[arg(0)?].data.carried >> (graph.free(index(1)?).level() - 1) & 1 == 0
+            }
+            Test::Tuple => matches!(graph.ty(arg(0)?), Type::Tuple(_)),
+            Test::RowOf => graph.shape(arg(0)?)?[..] == *graph.shape(arg(1)?)?.get(1..)?,
+            Test::IdentityOf => {
+                let (value, Pattern::Variable(operator)) = (graph.constant(arg(0)?)?, &args[1]) else { return None };
+                matches!(self.found.op(*operator)?, Op::Prim(prim) if prim.identity(value.ty) == Some(value))
             }
             Test::Whole => graph.is_whole(index(0)?),
             Test::Spans => graph.is_whole(index(0)?) && self.has_extent(arg(1)?, graph.range(index(0)?)?[1])?,

@@ -70,6 +70,26 @@ pub(crate) fn search(graph: &Graph, pattern: &Pattern, variables: usize, node: &
     form(graph, *head, args, node, &mut found, then)
 }
 
+/// `root`, and then the members that the inner forms of `pattern` matched.
+pub(super) fn members(graph: &Graph, pattern: &Pattern, root: &Node, found: &Match) -> Vec<Node> {
+    let (mut members, mut pending) = (Vec::new(), vec![(pattern, root)]);
+    while let Some((Pattern::Form(_, args), node)) = pending.pop() {
+        members.push(node.clone());
+        for mut inner in args {
+            while let Pattern::As(_, part) | Pattern::Scaled(_, part) = inner {
+                inner = part;
+            }
+            let Pattern::Form(head, parts) = inner else { continue };
+            let fits = |member: &&Node| {
+                form(graph, *head, parts, member, &mut found.clone(), &mut |_| Flow::Break(())).is_break()
+            };
+            pending
+                .extend(node.args.iter().flat_map(|&arg| &graph[arg].nodes).find(fits).map(|member| (inner, member)));
+        }
+    }
+    members
+}
+
 /// Whether a pattern with this head can match a node with this operator.
 pub(crate) fn admits(head: Head, op: Op) -> bool {
     match head {
@@ -80,6 +100,10 @@ pub(crate) fn admits(head: Head, op: Op) -> bool {
 }
 
 fn form(graph: &Graph, head: Head, args: &[Pattern], node: &Node, found: &mut Match, then: Then) -> Flow {
+    match graph.analysis.patience.get() {
+        Some(0) => return Flow::Break(()),
+        left => graph.analysis.patience.set(left.map(|left| left - 1)),
+    }
     let has_rest: bool = matches!(args.last(), Some(Pattern::Rest(_)));
     let fits: bool = if has_rest { args.len() <= node.args.len() + 1 } else { args.len() == node.args.len() };
     if !fits || !admits(head, node.op) {

@@ -3,7 +3,9 @@
 mod apply;
 mod conditions;
 pub(crate) mod graph;
+pub(crate) mod journal;
 pub(crate) mod matching;
+pub(crate) mod probe;
 pub(crate) mod rules;
 mod saturate;
 
@@ -13,6 +15,7 @@ use crate::ir::{Function, Id, LOOP_LIMIT};
 use crate::source::{Error, Result};
 use apply::Writer;
 use graph::{Analysis, Graph};
+use journal::{Journal, Refusals};
 use rules::{Phase, Rule, RuleSet};
 use saturate::{Conflict, Saturation};
 
@@ -91,8 +94,14 @@ pub(crate) struct Rewriter<'r> {
 }
 
 impl<'r> Rewriter<'r> {
-    /// Builds the graph of `function`, applying the eager ones among the rules that `enabled` accepts.
-    pub fn new(function: &Function, rules: &'r RuleSet, enabled: impl Fn(&Rule) -> bool) -> Result<Rewriter<'r>> {
+    /// Builds the graph of `function`, applying the eager ones among the rules that `enabled` accepts. If it
+    /// `is_watched`, it keeps a journal.
+    pub fn new(
+        function: &Function,
+        rules: &'r RuleSet,
+        enabled: impl Fn(&Rule) -> bool,
+        is_watched: bool,
+    ) -> Result<Rewriter<'r>> {
         let mut enabled: Vec<(usize, &Rule)> =
             rules.rules.iter().enumerate().filter(|(_, rule)| enabled(rule)).collect();
         let eager: Vec<(usize, &Rule)> = enabled.iter().copied().filter(|(_, rule)| rule.is_eager()).collect();
@@ -101,6 +110,7 @@ impl<'r> Rewriter<'r> {
         if let Some(precondition) = function.precondition.as_deref().filter(|_| !enabled.is_empty()) {
             writer.assume(precondition);
         }
+        writer.journal = is_watched.then(|| Journal::new(&function.params));
         let roots: Option<Vec<Id>> = writer.import(&function.dag, function.roots());
         let roots: Vec<Id> =
             roots.ok_or_else(|| Error::input(format!("loops are nested past the limit of {LOOP_LIMIT}")))?;
@@ -118,15 +128,41 @@ impl<'r> Rewriter<'r> {
         self.roots.iter().map(|&root| self.graph().find(root)).collect()
     }
 
-    /// What the rules did since this was last asked.
-    pub fn take_profile(&mut self) -> Profile {
-        std::mem::replace(&mut self.writer.profile, Profile::new(self.rules.rules.len()))
+    pub fn journal(&self) -> Option<&Journal> {
+        self.writer.journal.as_ref()
+    }
+
+    /// What the rules did since this was last asked, and if there is a journal, what they did not do.
+    pub fn end_phase(&mut self) -> (Profile, Refusals) {
+        self.writer.journal.iter_mut().for_each(Journal::end_phase);
+        let refusals: Option<Refusals> =
+            self.writer.journal.as_mut().map(|journal| std::mem::take(&mut journal.refusals));
+        (
+            std::mem::replace(&mut self.writer.profile, Profile::new(self.rules.rules.len())),
+            refusals.unwrap_or_default(),
+        )
+    }
+
+    /// How the eager rules did on the function as it was imported.
+    pub fn imported(&self) -> Progress {
+        let stop: Stop = if self.writer.is_runaway { Stop::Iterations } else { Stop::Saturated };
+        Progress { stop, iterations: 1, effect: Effect::Unchanged }
+    }
+
+    /// Whether importing this graph's terms again would find nothing more.
+    pub fn is_fresh(&self) -> bool {
+        !self.writer.has_settled
+    }
+
+    /// The rule that did most to reach the limit that ended the latest phase.
+    pub fn culprit(&self) -> Option<&'r Rule> {
+        self.writer.culprit.map(|position| &self.rules.rules[position])
     }
 
     /// Applies the rules of `phase` until none adds anything or a limit is reached.
     pub fn saturate(&mut self, phase: &Phase, limits: Limits) -> Result<Progress> {
         self.writer.node_limit = limits.nodes.unwrap_or(self.writer.size() * 2 + phase.nodes);
-        (self.writer.deadline, self.writer.stopped) = (limits.deadline, None);
+        (self.writer.deadline, self.writer.stopped, self.writer.culprit) = (limits.deadline, None, None);
         let rules = self.enabled.iter().copied().filter(|(_, rule)| rule.runs_in(phase));
         let mut saturation: Saturation = Saturation::new(&mut self.writer, rules);
         let outcome = saturation.run(limits.iterations.unwrap_or(phase.iterations));

@@ -12,11 +12,14 @@ use super::rules::Rule;
 use super::rules::pattern::Pattern;
 use super::{Stop, conditions};
 use crate::ir::typing::Known;
-use crate::ir::{Const, Id, Op, Type};
+use crate::ir::{Const, Id, Node, Op, Type};
 
 /// How many new matches a rule may have in the first iteration, beyond one for each node. It doubles with every
 /// iteration in which the rule uses it up, so that a rule that explodes leaves room for the others.
 const MATCH_ALLOWANCE: usize = 250;
+
+/// How many forms the matcher may try for one rule in one iteration, beyond so many for each node.
+const PATIENCE: [u64; 2] = [2_000_000, 200];
 
 /// Two different constants that rules made equal.
 pub(super) struct Conflict {
@@ -35,10 +38,14 @@ pub(super) struct Saturation<'w, 'r> {
     /// The rules that made any union.
     fired: Vec<usize>,
     pub iterations: usize,
+    /// The rule whose search ran out of patience in the latest iteration.
+    too_slow: Option<usize>,
 }
 
 struct Found {
     class: Id,
+    /// The member that matched, if there is a journal.
+    root: Option<Node>,
     hash: u64,
     found: Match,
 }
@@ -53,6 +60,7 @@ impl<'w, 'r> Saturation<'w, 'r> {
             made_constant: FxHashMap::default(),
             fired: Vec::new(),
             iterations: 0,
+            too_slow: None,
         }
     }
 
@@ -69,15 +77,24 @@ impl<'w, 'r> Saturation<'w, 'r> {
             }
             self.iterations += 1;
             let (matches, mut busy) = self.search();
+            // A limit is laid at the door of the rule that was adding most.
+            let mut most: usize = 0;
             for (at, found) in matches.into_iter().enumerate() {
-                busy |= self.apply(at, found)?;
+                let size: usize = self.writer.size();
+                let has_changed: bool = self.apply(at, found)?;
+                busy |= has_changed;
+                if has_changed && self.writer.size() - size >= most {
+                    (most, self.writer.culprit) = (self.writer.size() - size, Some(self.rules[at].0));
+                }
             }
+            self.writer.culprit = self.too_slow.or(self.writer.culprit);
             self.writer.rebuild();
             if let Some(values) = self.writer.graph.analysis.conflict {
                 return Err(Conflict { values, rules: self.fired.clone() });
             }
             if !busy && self.writer.stopped.is_none() {
-                return Ok(Stop::Saturated);
+                // A search that was cut short would be cut short again.
+                return Ok(if self.too_slow.is_some() { Stop::Iterations } else { Stop::Saturated });
             }
         }
     }
@@ -92,13 +109,18 @@ impl<'w, 'r> Saturation<'w, 'r> {
             }
         }
         let (mut all, mut held_back) = (Vec::new(), false);
+        self.too_slow = None;
         for (position, rule, allowance) in &mut self.rules {
             let mut matches: Vec<Found> = Vec::new();
             let admitted = |op: Op| matches!(rule.left, Pattern::Form(head, _) if matching::admits(head, op));
             let mut candidates = by_op.iter().filter(|(op, _)| admitted(**op)).flat_map(|(_, nodes)| nodes).peekable();
             // Until the first union, the eager rules have seen every node as it now is.
-            if candidates.peek().is_some() && (self.writer.has_unions || !rule.is_eager()) {
+            if candidates.peek().is_some()
+                && (self.writer.has_unions || !rule.is_eager())
+                && self.writer.stopped.is_none()
+            {
                 let (start, mut tried) = (Instant::now(), 0usize);
+                graph.analysis.patience.set(Some(PATIENCE[0] + PATIENCE[1] * graph.nodes().len() as u64));
                 let flow: Flow = candidates.try_for_each(|&(class, at)| {
                     matching::search(graph, &rule.left, rule.variables.len(), &graph[class].nodes[at], &mut |found| {
                         tried += 1;
@@ -108,16 +130,27 @@ impl<'w, 'r> Saturation<'w, 'r> {
                         {
                             return Flow::Break(());
                         }
-                        conditions::solve(graph, &rule.conditions, found, &mut |found| {
-                            let hash: u64 = FxBuildHasher.hash_one((*position, class, &found.bound));
-                            if !self.applied.contains(&hash) {
-                                matches.push(Found { class, hash, found: found.clone() });
-                            }
-                            if matches.len() < *allowance { Flow::Continue(()) } else { Flow::Break(()) }
-                        })
+                        let node: &Node = &graph[class].nodes[at];
+                        if let Some(failed) = conditions::failing(graph, &rule.conditions, found) {
+                            self.writer
+                                .journal
+                                .iter_mut()
+                                .for_each(|it| it.refused(graph, rule, Some(failed), node, found));
+                            return Flow::Continue(());
+                        }
+                        let hash: u64 = FxBuildHasher.hash_one((*position, class, &found.bound));
+                        if !self.applied.contains(&hash) {
+                            let root: Option<Node> = self.writer.journal.is_some().then(|| node.clone());
+                            matches.push(Found { class, root, hash, found: found.clone() });
+                        }
+                        if matches.len() < *allowance { Flow::Continue(()) } else { Flow::Break(()) }
                     })
                 });
-                if flow.is_break() {
+                let is_late: bool = self.writer.deadline.is_some_and(|deadline| Instant::now() >= deadline);
+                if graph.analysis.patience.take() == Some(0) || is_late {
+                    self.too_slow = Some(*position);
+                    self.writer.stopped = is_late.then_some(Stop::Time);
+                } else if flow.is_break() {
                     (*allowance, held_back) = (allowance.saturating_mul(2), true);
                 }
                 self.writer.profile.record(*position, matches.len(), 0, 0, start);
@@ -134,7 +167,7 @@ impl<'w, 'r> Saturation<'w, 'r> {
         }
         let (position, rule, _) = self.rules[at];
         let (start, size, mut unions) = (Instant::now(), self.writer.size(), 0);
-        for (done, Found { class, hash, found }) in matches.into_iter().enumerate() {
+        for (done, Found { class, root, hash, found }) in matches.into_iter().enumerate() {
             if done % 256 == 255 {
                 self.writer.check_clock();
             }
@@ -142,7 +175,27 @@ impl<'w, 'r> Saturation<'w, 'r> {
                 break;
             }
             let (ty, free) = (self.writer.graph.ty(class), self.writer.graph.free(class));
-            if let Some(result) = self.writer.replacement(rule, &found, ty, free) {
+            let mark = self.writer.journal.as_ref().map(|journal| journal.mark(&self.writer.graph));
+            let result: Option<Id> = self.writer.replacement(rule, &found, ty, free);
+            if let (Some(journal), Some((root, mark))) = (&mut self.writer.journal, root.zip(mark)) {
+                let graph: &Graph = &self.writer.graph;
+                match result {
+                    Some(result) if graph.find(result) == graph.find(class) => journal.rewind(mark),
+                    Some(result) => journal.applied(
+                        graph,
+                        rule,
+                        matching::members(graph, &rule.left, &root, &found),
+                        result,
+                        mark,
+                        false,
+                    ),
+                    None => {
+                        journal.rewind(mark);
+                        journal.refused(graph, rule, None, &root, &found);
+                    }
+                }
+            }
+            if let Some(result) = result {
                 self.applied.insert(hash);
                 unions += usize::from(self.unite(class, result, position)?);
             }

@@ -4,9 +4,12 @@ mod clean;
 mod code;
 mod emit;
 pub(crate) mod loops;
+mod memory;
+mod merge;
 mod place;
 mod plain;
 mod reuse;
+mod share;
 mod walk;
 
 use std::cell::Cell;
@@ -54,6 +57,7 @@ pub(crate) struct Meaning {
 struct Setting<'a> {
     math: Math,
     vector_bytes: usize,
+    merges: bool,
     offers: &'a dyn Fn(&str) -> bool,
     meanings: Vec<(&'static Instance, Unit<'a>)>,
     tables: Vec<Arc<Tensor>>,
@@ -69,6 +73,8 @@ pub(crate) struct Chosen<'a> {
     /// That of the entry's precondition.
     pub precondition: Option<&'a Cover>,
     pub meanings: &'a [Meaning],
+    /// Whether sibling loops may be merged.
+    pub merges: bool,
 }
 
 /// A cover, where its steps go, and the position of its function's first table among the program's.
@@ -111,8 +117,16 @@ pub(crate) fn schedule<'a>(
             tables.push(Arc::new(Tensor::new(&[format.len()], format.as_bytes())?));
         }
     }
-    let setting: Setting =
-        Setting { math, vector_bytes, offers, meanings, tables, formats, copies: Cell::new(Copies::Nowhere) };
+    let setting: Setting = Setting {
+        math,
+        vector_bytes,
+        merges: chosen.merges,
+        offers,
+        meanings,
+        tables,
+        formats,
+        copies: Cell::new(Copies::Nowhere),
+    };
     let emit = |(function, unit): (&Function, &Unit)| {
         let mut procedure: Procedure = emit::procedure(function, precondition.take().as_ref(), unit, &setting);
         clean::clean(&mut procedure);

@@ -75,7 +75,8 @@ impl Recycler<'_> {
         while let Some(stmt) = repeated.body.stmts.get(at) {
             at += 1;
             let &Stmt::Alloc { pointer, elem, count, site } = stmt else { continue };
-            let size: Option<&(Scalar, Var)> = self.sizes.get(&pointer).filter(|(_, size)| !inside.contains(size));
+            let size: Option<&(Scalar, Var)> =
+                self.sizes.get(&pointer).filter(|(_, size)| !inside.contains(size) && !inside.contains(&count));
             let freed = |(k, stmt): (usize, &Stmt)| match *stmt {
                 Stmt::Free(old) if size.is_some() && self.sizes.get(&old) == size => Some((k, old)),
                 _ => None,

@@ -1,8 +1,8 @@
 //! The parts of statements, for passes over a loop program.
 
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
-use super::loops::{Address, Block, Expr, Stmt, Var};
+use super::loops::{Address, Block, Expr, Loop, Stmt, Var};
 
 impl Stmt {
     /// The variables that the statement itself reads, without those in its blocks.
@@ -22,6 +22,29 @@ impl Stmt {
                 .collect(),
             Stmt::Call { args, .. } => args[..].into(),
             Stmt::Foreign(call) => call.args[..].into(),
+        }
+    }
+
+    /// [`Stmt::operands`], to change them.
+    pub fn operands_mut(&mut self) -> SmallVec<[&mut Var; 3]> {
+        fn of_address(address: &mut Address) -> impl Iterator<Item = &mut Var> {
+            std::iter::once(&mut address.base).chain(&mut address.index)
+        }
+        match self {
+            Stmt::Let(_, Expr::Const(_) | Expr::Table(_)) | Stmt::Slot(..) => SmallVec::new(),
+            Stmt::Let(_, Expr::Prim(_, args)) => args.iter_mut().collect(),
+            Stmt::Let(_, Expr::Select { cond, a, b, .. }) => [cond, a, b].into(),
+            Stmt::Let(_, Expr::Pointer(address, _)) | Stmt::Load(_, address) => of_address(address).collect(),
+            Stmt::Store(address, value) => of_address(address).chain([value]).collect(),
+            Stmt::Let(_, Expr::Convert(var)) | Stmt::Alloc { count: var, .. } | Stmt::Free(var) => smallvec![var],
+            Stmt::Check { holds, shown, .. } => std::iter::once(holds).chain(shown).collect(),
+            Stmt::If(branch) => smallvec![&mut branch.cond],
+            Stmt::Loop(repeated) => {
+                let Loop { lo, hi, carried, .. } = &mut **repeated;
+                [lo, hi].into_iter().chain(carried.iter_mut().map(|carried| &mut carried.init)).collect()
+            }
+            Stmt::Call { args, .. } => args.iter_mut().collect(),
+            Stmt::Foreign(call) => call.args.iter_mut().collect(),
         }
     }
 

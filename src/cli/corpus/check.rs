@@ -8,6 +8,7 @@ use super::{Job, timing};
 use crate::front::{self, Entry, Request};
 use crate::ir::{Math, Tensor};
 use crate::pipeline::{Compiler, Kernel, Options, Program, Results};
+use crate::report::Report;
 use crate::source::{Error, ErrorKind, Result, Source};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -41,6 +42,7 @@ pub(super) struct Row {
     pub compile: Option<Duration>,
     /// The greatest difference from the reference under the chosen mode, against the output's largest magnitude.
     pub deviation: Option<f64>,
+    pub report: Option<Report>,
 }
 
 /// A row that lacks only its times.
@@ -73,7 +75,7 @@ pub(in crate::cli) struct Verifier {
 }
 
 pub(super) struct Checker {
-    verifier: Verifier,
+    pub verifier: Verifier,
     plain: Compiler,
     generic: bool,
 }
@@ -144,6 +146,7 @@ impl Checker {
         let subject: Subject = Subject::read(&self.verifier.chosen, source, &entry, self.generic)?;
         let (kernel, plain) = (self.verifier.chosen.compile(&subject.program)?, self.plain.compile(&subject.program)?);
         kernel.executable()?;
+        row.report = Some(kernel.report());
         (row.cost, row.compile) = (Some(kernel.cost().into()), Some(kernel.report().time()));
         let verdict: Verdict = match self.verifier.verify(&subject, &kernel)? {
             right @ Verdict::Right(_) => run(&plain, &subject.args).map_or_else(stops, |_| right),

@@ -18,6 +18,7 @@ use super::{Passed, note, print, print_json};
 use crate::front::c::Settings;
 use crate::front::{self, Entry};
 use crate::pipeline::{STACK_BYTES, declare_large_stack};
+use crate::report::profile::Profile;
 use crate::report::{json, table};
 use crate::source::{Error, Result, Source};
 use check::{Checked, Checker, Row, Status};
@@ -33,6 +34,9 @@ pub(super) struct Corpus {
     /// Do not specialize on the extents of array arguments
     #[arg(long)]
     generic: bool,
+    /// Also report what each rule did over all programs, and the rules that never fired
+    #[arg(long)]
+    profile: bool,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
@@ -54,15 +58,25 @@ impl Corpus {
         let checker: Checker = Checker::new(options, self.generic)?;
         let jobs: Vec<Job> = jobs(&self.paths, &settings)?;
         let progress: ProgressBar = progress(jobs.len());
-        let mut rows: Vec<Row> = Vec::new();
+        let (mut rows, mut profile): (Vec<Row>, Profile) = Default::default();
         for batch in jobs.chunks(BATCH * pool.current_num_threads()) {
             progress.set_message(batch[0].file.clone());
             let checked: Vec<Checked> = pool.install(|| batch.par_iter().map(|job| checker.check(job)).collect());
-            rows.extend(checked.into_iter().map(Checked::timed).inspect(|_| progress.inc(1)));
+            for mut row in checked.into_iter().map(Checked::timed) {
+                row.report.take().into_iter().for_each(|report| profile.add(&row.file, &report));
+                rows.push(row);
+                progress.inc(1);
+            }
         }
         progress.finish_and_clear();
         match self.json {
-            true => print_json(json!({ "programs": rows.iter().map(as_json).collect::<Vec<Value>>() }))?,
+            true => print_json(
+                json!({ "programs": rows.iter().map(as_json).collect::<Vec<Value>>(), "profile": profile.json(checker.verifier.chosen.rules()) }),
+            )?,
+            false if self.profile => {
+                print(&format!("{}\n{}", as_table(&rows), profile.text(checker.verifier.chosen.rules())))
+                    .map(|()| note(&summary(&rows)))?
+            }
             false => print(&as_table(&rows)).map(|()| note(&summary(&rows)))?,
         }
         Ok(rows.iter().all(|row| matches!(row.status, Status::Ok | Status::Skipped)))

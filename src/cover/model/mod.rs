@@ -58,9 +58,24 @@ impl Model {
             total: Expr::Number(0.0),
         };
         let default: Source = Source::new("", PRELUDE);
-        [&default, source].into_iter().try_for_each(|source| model.add(source, routines, 0))?;
+        model.add(&default, routines, 0)?;
+        routines.iter().try_for_each(|routine| model.add_routine(routine, routines))?;
+        model.add(source, routines, 0)?;
         model.check_nonterminals()?;
         Ok(model)
+    }
+
+    /// Adds the production of a routine that states its own price. A cost file can reprice it by its family.
+    fn add_routine(&mut self, routine: &Routine, routines: &[&'static Routine]) -> Result<()> {
+        let Some((source, price)) = &routine.price else { return Ok(()) };
+        let operands: String =
+            routine.params().iter().map(|param| if param.dims.is_empty() { " reg" } else { " strided" }).collect();
+        let gives: &str = if routine.result.is_empty() { "reg" } else { "fill" };
+        let text: String = format!("(production {} {gives} ({}{operands}))", routine.family, routine.name);
+        self.add(&Source::new(source.name(), text), routines, 0)?;
+        let cost: Expr = Expr::parse(source, price, &self.definitions, false)?;
+        self.productions.last_mut().into_iter().for_each(|production| production.cost = cost.clone());
+        Ok(())
     }
 
     /// Whether prices change once this phase has come.
@@ -124,10 +139,12 @@ impl Model {
         let cost: Expr = Expr::parse(source, price, &self.definitions, false)?;
         for name in names.list().unwrap_or(std::slice::from_ref(names)) {
             let word: &str = name.expect_atom(source, "the name of a production")?;
-            let is_meant = |production: &Production| word == "_" || production.name == word;
+            let is_meant = |production: &Production| {
+                if word == "_" { !production.has_own_price() } else { production.name == word }
+            };
             if !self.productions.iter().any(is_meant) {
                 let error: Error = source.error(name.span, format!("there is no production named `{word}`"));
-                return Err(match self.productions.is_empty() {
+                return Err(match self.productions.iter().all(Production::has_own_price) {
                     true => error.help("start the file with `(extend cycles)` to reprice a shipped model"),
                     false => error.suggest(word, self.productions.iter().map(|production| &production.name)),
                 });

@@ -120,6 +120,11 @@ impl Reader<'_> {
 }
 
 impl Production {
+    /// Whether it calls a routine whose declaration states a price.
+    pub(super) fn has_own_price(&self) -> bool {
+        matches!(self.pattern, Pattern::Form(Head::Op(Op::Routine(routine)), _) if routine.price.is_some())
+    }
+
     /// Whether the pattern and the operands are what the action needs.
     fn check(&self) -> std::result::Result<(), String> {
         let all: Vec<usize> = (0..self.leaves.len()).collect();

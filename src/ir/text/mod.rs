@@ -3,6 +3,7 @@
 //! `docs/core.md` gives the syntax. Whatever a file says, the program read from it keeps the invariants of
 //! [`Op`](super::Op), and printing and reading it again adds no further guard.
 
+mod brief;
 mod print;
 mod read;
 mod term;
@@ -10,6 +11,7 @@ mod term;
 mod tests;
 mod words;
 
+pub(crate) use brief::{Brief, operator};
 pub(crate) use print::print;
 pub(crate) use read::{read, read_function};
 pub(crate) use words::literal;

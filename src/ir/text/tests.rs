@@ -94,6 +94,8 @@ fn calls_recurse_and_check_shapes() {
 #[test]
 fn routines_check_their_shapes() {
     let dot: &'static Routine = Box::leak(Box::new(Routine {
+        library: None,
+        price: None,
         name: "dot".into(),
         family: "dot".into(),
         instances: vec![Instance { symbol: "cblas_sdot".into(), meaning: meaning(DOT) }],

@@ -4,11 +4,10 @@
 //! variable is rewritten for the loops that were around it on the left.
 
 use super::Writer;
-use super::table::repeated_indices;
 use super::transplant::Replacement;
 use crate::ir::typing::Known;
-use crate::ir::{Args, Const, Extent, Id, Node, Op, Prim, Scalar, Site, Type, convert};
-use crate::rewrite::graph::{Form, Free, Query, Reading, form, residue};
+use crate::ir::{Args, Const, Id, Node, Op, Prim, Scalar, Site, Type};
+use crate::rewrite::graph::{Form, Free, Query, Reading, form};
 use crate::rewrite::matching::{Bound, Match};
 use crate::rewrite::rules::Rule;
 use crate::rewrite::rules::pattern::{Head, Pattern, Variable, with_attribute};
@@ -51,7 +50,7 @@ impl Writer<'_> {
 
 /// What decides the type of a number that is an operand.
 #[derive(PartialEq)]
-enum Role {
+pub(super) enum Role {
     Fixed(Scalar),
     /// The operands of this role have one element type, and so has the result.
     Result,
@@ -59,7 +58,7 @@ enum Role {
     Peer,
 }
 
-fn role(op: Op, k: usize) -> Role {
+pub(super) fn role(op: Op, k: usize) -> Role {
     match (op, k) {
         _ if op.binder() == Some(k) => Role::Fixed(Scalar::I64),
         (Op::If | Op::Require, 0) | (Op::Loop, 2) | (Op::Collect, 1) => Role::Fixed(Scalar::Bool),
@@ -155,16 +154,17 @@ impl Instance<'_, '_, '_> {
                 Some(Scalar::I64)
             }
             Pattern::Built(Builder::Nth, _) => None,
+            Pattern::Built(Builder::When, args) => self.elem(&args[1]),
             Pattern::Built(_, args) => self.elem(&args[0]),
             _ => None,
         }
     }
 
-    fn elem_in_role(&self, op: Op, args: &[Pattern], wanted: &Role) -> Option<Scalar> {
+    pub(super) fn elem_in_role(&self, op: Op, args: &[Pattern], wanted: &Role) -> Option<Scalar> {
         args.iter().enumerate().filter(|(k, _)| role(op, *k) == *wanted).find_map(|(_, arg)| self.elem(arg))
     }
 
-    fn node(&mut self, whole: &Pattern, op: Op, args: &[Pattern], hint: Option<Scalar>) -> Option<Node> {
+    pub(super) fn node(&mut self, whole: &Pattern, op: Op, args: &[Pattern], hint: Option<Scalar>) -> Option<Node> {
         let outside: usize = self.meanings.len();
         let mut ids: Args = Args::new();
         for (k, arg) in args.iter().enumerate() {
@@ -182,7 +182,7 @@ impl Instance<'_, '_, '_> {
         Some(Node { op, args: ids, site: self.site })
     }
 
-    fn push(&mut self, pattern: &Pattern, hint: Option<Scalar>, ids: &mut Args) -> Option<()> {
+    pub(super) fn push(&mut self, pattern: &Pattern, hint: Option<Scalar>, ids: &mut Args) -> Option<()> {
         match (pattern, self.found) {
             (Pattern::Rest(variable), Match { bound, .. }) => {
                 let Bound::Classes(classes) = &bound[*variable] else { return None };
@@ -286,116 +286,12 @@ impl Instance<'_, '_, '_> {
         self.writer.innermost(images.filter_map(|term| self.writer.deepest(term)))
     }
 
-    fn built(&mut self, builder: Builder, args: &[Pattern], hint: Option<Scalar>) -> Option<Id> {
-        match builder {
-            Builder::Eval => self.evaluated(&args[0], hint).and_then(|value| self.writer.value(value)),
-            Builder::Subst | Builder::Reindex => {
-                let Pattern::Variable(variable) = args[1] else { return None };
-                let term: Id =
-                    self.term(&args[2], Some(Scalar::I64)).filter(|&term| self.writer.graph.ty(term) == Type::INDEX)?;
-                self.writer.graph.range(self.found.class(variable)?)?;
-                self.within(
-                    Meaning { keeps_array: builder == Builder::Reindex, ..Meaning::new(variable, term) },
-                    &args[0],
-                    hint,
-                )
-            }
-            Builder::Lo => self.range(&args[0]).map(|[lo, ..]| lo),
-            Builder::Hi => self.range(&args[0]).map(|[_, hi, _]| hi),
-            Builder::Step => self.range(&args[0]).map(|[.., step]| step),
-            Builder::Count => self.range(&args[0]).and_then(|range| self.writer.count(range)),
-            Builder::Identity => {
-                let Pattern::Form(head, _) = &args[0] else { return None };
-                let Op::Reduce(prim) = self.op(*head)? else { return None };
-                self.writer.value(prim.identity(self.elem(&args[0]).or(hint)?)?)
-            }
-            Builder::Nth => {
-                let position: usize = self.position(&args[0])?;
-                let mut items: Args = Args::new();
-                args[1..].iter().try_for_each(|item| self.push(item, hint, &mut items))?;
-                items.get(position).copied()
-            }
-            Builder::Measure => {
-                let (axis, array) = (self.position(&args[0])?, self.term(&args[1], None)?);
-                match *self.writer.graph.shape(array)?.get(axis)? {
-                    Extent::Fixed(extent) => self.writer.number(extent),
-                    Extent::Term(term) => {
-                        self.writer.number(0).and_then(|zero| self.writer.prim(Prim::Max, &[term, zero]))
-                    }
-                }
-            }
-            Builder::Known => {
-                let (array, at) = (self.term(&args[0], None)?, self.term(&args[1], None)?);
-                self.writer.known(array, at)
-            }
-            Builder::Unroll => {
-                let limit: Const = self.evaluated(&args[1], Some(Scalar::I64))?;
-                self.unrolled(&args[0], limit.bits, hint)
-            }
-            Builder::Factored => {
-                let Pattern::Form(head, parts) = &args[0] else { return None };
-                let sum: Node = self.node(&args[0], self.op(*head)?, parts, hint)?;
-                self.writer.factored(&sum)
-            }
-            Builder::Table => {
-                let term: Id = self.term(&args[0], hint)?;
-                let count: usize = match args.get(1) {
-                    Some(count) => self.position(count)?,
-                    None => repeated_indices(&self.writer.graph, term) as usize,
-                };
-                self.writer.table(term, count)
-            }
-            Builder::Split | Builder::Interleave | Builder::Patch => {
-                let Pattern::Form(head, parts) = &args[0] else { return None };
-                let (whole, limit) = (self.node(&args[0], self.op(*head)?, parts, hint)?, self.position(&args[1])?);
-                match builder {
-                    Builder::Split => self.writer.split(&whole, limit),
-                    Builder::Interleave => self.writer.interleave(&whole, limit),
-                    _ => self.writer.patch(&whole, limit),
-                }
-            }
-            Builder::Residue => {
-                let (value, modulus) = (self.term(&args[0], Some(Scalar::I64))?, self.position(&args[1])?);
-                let value: Form = form(
-                    &self.writer.graph,
-                    Some(value).filter(|&id| self.writer.graph.ty(id) == Type::INDEX)?,
-                    Reading::Exact,
-                );
-                residue(&self.writer.graph, &value, Some(modulus as i64).filter(|&modulus| modulus > 0)?)
-                    .and_then(|rest| self.writer.number(rest))
-            }
-            Builder::Tabulate => unreachable!("the loader spells it out"),
-        }
-    }
-
     /// The term for `pattern` while one more index variable has a meaning.
     pub fn within(&mut self, meaning: Meaning, pattern: &Pattern, hint: Option<Scalar>) -> Option<Id> {
         self.meanings.push(meaning);
         let term: Option<Id> = self.term(pattern, hint);
         self.meanings.pop();
         term
-    }
-
-    fn position(&mut self, pattern: &Pattern) -> Option<usize> {
-        self.term(pattern, Some(Scalar::I64)).and_then(|id| usize::try_from(self.writer.graph.int(id)?).ok())
-    }
-
-    /// The value of a pattern whose leaves are constants.
-    fn evaluated(&mut self, pattern: &Pattern, hint: Option<Scalar>) -> Option<Const> {
-        let Pattern::Form(head, args) = pattern else {
-            return self.term(pattern, hint).and_then(|id| self.writer.graph.constant(id));
-        };
-        let op: Op = self.op(*head)?;
-        let hint: Option<Scalar> = self.elem_in_role(op, args, &role(op, 0)).or(hint);
-        let values: Vec<Const> = args.iter().map(|arg| self.evaluated(arg, hint)).collect::<Option<_>>()?;
-        let ty: Scalar = values.first()?.ty;
-        match op {
-            Op::Prim(prim) if values.len() == prim.arity() && values.iter().all(|value| value.ty == ty) => {
-                prim.result(ty).and_then(|_| prim.apply(&values))
-            }
-            Op::Convert(to) => Some(convert(values[0], to)),
-            _ => None,
-        }
     }
 }
 

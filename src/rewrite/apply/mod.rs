@@ -4,11 +4,16 @@
 //! applies the eager rules. `None` always means that a term cannot be made, so that its rule does not apply.
 
 mod assume;
+mod builders;
 mod cells;
 mod cuts;
 mod factor;
+mod filter;
+mod given;
 mod instantiate;
+mod live;
 mod once;
+mod settle;
 mod split;
 mod table;
 mod transplant;
@@ -20,6 +25,7 @@ use rustc_hash::FxHashMap;
 
 use super::conditions;
 use super::graph::{Analysis, Form, Graph, Query};
+use super::journal::Journal;
 use super::matching::{self, Flow, Match};
 use super::rules::Rule;
 use super::rules::pattern::Pattern;
@@ -33,7 +39,9 @@ pub(super) use unroll::work;
 /// How deeply eager rules may set off one another.
 const EAGER_DEPTH: usize = 200;
 /// How many eager rules one node may set off in all.
-const EAGER_FUEL: usize = 1_000_000;
+const EAGER_FUEL: usize = 200_000;
+/// The same, once that limit or the depth has been reached.
+const RUNAWAY_FUEL: usize = 64;
 
 pub(super) struct Writer<'r> {
     pub graph: Graph,
@@ -53,6 +61,13 @@ pub(super) struct Writer<'r> {
     pub deadline: Option<Instant>,
     pub stopped: Option<Stop>,
     pub has_unions: bool,
+    /// Whether a loop or a branch has lost a field, so that another import may find more dead ones.
+    pub has_settled: bool,
+    /// The position of the rule that was at work when a limit was reached.
+    pub culprit: Option<usize>,
+    /// Whether eager rules have set one another off without end. They are then held short.
+    pub is_runaway: bool,
+    pub journal: Option<Journal>,
 }
 
 impl<'r> Writer<'r> {
@@ -71,7 +86,17 @@ impl<'r> Writer<'r> {
             deadline: None,
             stopped: None,
             has_unions: false,
+            has_settled: false,
+            culprit: None,
+            is_runaway: false,
+            journal: None,
         }
+    }
+
+    /// Applies these eager rules from now on, also to the nodes that are there.
+    pub fn set_eager(&mut self, eager: Vec<(usize, &'r Rule)>) {
+        (self.eager, self.outdated) = (eager, self.size());
+        self.eager_by_op.clear();
     }
 
     /// Stops applying the eager rules that `keep` rejects.
@@ -224,12 +249,12 @@ impl<'r> Writer<'r> {
     /// What the first eager rule that applies makes of `node`.
     fn simplified(&mut self, node: &Node, ty: Type) -> Option<Id> {
         if self.depth == 0 {
-            self.fuel = EAGER_FUEL;
+            self.fuel = if self.is_runaway { RUNAWAY_FUEL } else { EAGER_FUEL };
         }
         if node.args.is_empty() || self.depth >= EAGER_DEPTH || self.fuel == 0 {
             return None;
         }
-        let applies = |(_, rule): &&(usize, &Rule)| matches!(rule.left, Pattern::Form(head, _) if matching::admits(head, node.op));
+        let applies = |(_, rule): &&(usize, &Rule)| matches!(rule.left, Pattern::Form(head, _) if matching::admits(head, node.op) && !rule.drops_dead_fields());
         let rules = self
             .eager_by_op
             .entry(node.op)
@@ -238,16 +263,31 @@ impl<'r> Writer<'r> {
         for &(position, rule) in rules.iter() {
             let mut matches: Vec<Match> = Vec::new();
             let _ = matching::search(&self.graph, &rule.left, rule.variables.len(), node, &mut |found| {
-                conditions::solve(&self.graph, &rule.conditions, found, &mut |found| {
+                let Some(failed) = conditions::failing(&self.graph, &rule.conditions, found) else {
                     matches.push(found.clone());
-                    Flow::Break(())
-                })
+                    return Flow::Break(());
+                };
+                self.journal
+                    .iter_mut()
+                    .for_each(|journal| journal.refused(&self.graph, rule, Some(failed), node, found));
+                Flow::Continue(())
             });
             let Some(found) = matches.pop() else { continue };
             let (start, size) = (Instant::now(), self.size());
             (self.depth, self.fuel) = (self.depth + 1, self.fuel.saturating_sub(1));
-            let result: Option<Id> = self.replacement(rule, &found, ty, self.graph.free_of(node)?);
+            if (self.fuel == 0 || self.depth == EAGER_DEPTH) && !rule.shipped {
+                (self.is_runaway, self.culprit) = (true, Some(position));
+            }
+            let mark = self.journal.as_ref().map(|journal| journal.mark(&self.graph));
+            let result: Option<Id> = self.graph.free_of(node).and_then(|free| self.replacement(rule, &found, ty, free));
             self.depth -= 1;
+            if let Some((journal, mark)) = self.journal.as_mut().zip(mark) {
+                let matched: Vec<Node> = matching::members(&self.graph, &rule.left, node, &found);
+                match result {
+                    Some(result) => journal.applied(&self.graph, rule, matched, result, mark, true),
+                    None => journal.refused(&self.graph, rule, None, node, &found),
+                }
+            }
             let added: usize = self.size() - size;
             self.profile.record(position, 1, usize::from(result.is_some()), added, start);
             if result.is_some() {

@@ -74,6 +74,13 @@ impl Writer<'_> {
                 self.add(Node::new(Op::Fold(prim), &[init, index, body]).at(whole.site))
             });
         }
+        if whole.op == Op::Loop {
+            let test: Id = Some(whole.args[2]).filter(|&test| self.graph.constant(test).is_some())?;
+            return pieces.into_iter().try_fold(whole.args[0], |init, piece| {
+                let (index, next) = self.narrowed(index, piece, &[init])?;
+                self.add(whole.with([init, index, test, next]))
+            });
+        }
         let rebuilt = |piece: Piece| {
             self.narrowed(index, piece, &[]).and_then(|(index, body)| self.form(whole.op, &[index, body]))
         };

@@ -1,13 +1,16 @@
 //! Copies a term into the graph with its indices replaced: the one mechanism behind importing a dag and behind
 //! substitution. Each loop on the way gets its index anew, from what that loop then depends on.
 
-use rustc_hash::FxHashMap;
+use std::collections::BTreeSet;
+
+use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
 use super::Writer;
+use super::live::dead_fields;
 use super::once::{Read, sole_reads};
 use crate::ir::typing::Known;
-use crate::ir::{Args, Dag, Extent, Id, Node, Op};
+use crate::ir::{Args, Const, Dag, Extent, Id, Node, Op};
 use crate::rewrite::graph::Query;
 
 /// An index, and what takes its place.
@@ -40,6 +43,10 @@ struct Copier<'w, 'r, 'd> {
     done: FxHashMap<(Id, Scope), Id>,
     /// The reads of a dag that are folded as they are copied.
     folded: FxHashMap<Id, Read>,
+    /// The fields of a dag's tuples that are made blank.
+    dead: FxHashSet<(Id, usize)>,
+    /// An index that the copy must do without.
+    eliminated: Option<Id>,
     /// The scope of each folded array's body at some positions.
     opened: FxHashMap<(Id, Scope, Args), Scope>,
 }
@@ -49,11 +56,26 @@ impl Writer<'_> {
     pub fn import(&mut self, dag: &Dag, roots: impl Iterator<Item = Id>) -> Option<Vec<Id>> {
         let (roots, start) = (roots.collect::<Vec<Id>>(), std::time::Instant::now());
         let mut folded: FxHashMap<Id, Read> = FxHashMap::default();
-        if let Some(&(position, _)) = self.eager.iter().find(|(_, rule)| rule.folds_once()) {
+        if let Some(&(position, rule)) = self.eager.iter().find(|(_, rule)| rule.folds_once()) {
             folded = sole_reads(dag, &roots);
             self.profile.record(position, folded.len(), folded.len(), 0, start);
+            if let Some(journal) = &mut self.journal {
+                let mut reads: Vec<(Id, Id)> = folded.iter().map(|(&element, read)| (element, read.body)).collect();
+                reads.sort_unstable();
+                reads.into_iter().for_each(|(element, body)| journal.imported(dag, rule, element, Some(body)));
+            }
         }
-        let mut copier: Copier = Copier { folded, ..Copier::new(self, Some(dag)) };
+        let mut dead: FxHashSet<(Id, usize)> = FxHashSet::default();
+        if let Some(&(position, rule)) = self.eager.iter().find(|(_, rule)| rule.drops_dead_fields()) {
+            dead = dead_fields(dag, &roots);
+            dead.retain(|&(tuple, k)| dag.constant(dag[tuple].args[k]).is_none_or(Const::is_true));
+            self.profile.record(position, dead.len(), dead.len(), 0, start);
+            let fields: BTreeSet<Id> = dead.iter().map(|&(tuple, k)| dag[tuple].args[k]).collect();
+            self.journal
+                .iter_mut()
+                .for_each(|journal| fields.iter().for_each(|&field| journal.imported(dag, rule, field, None)));
+        }
+        let mut copier: Copier = Copier { folded, dead, ..Copier::new(self, Some(dag)) };
         roots.into_iter().map(|root| copier.copy(root, None)).collect()
     }
 
@@ -73,6 +95,14 @@ impl Writer<'_> {
         let mut copier: Copier = Copier::new(self, None);
         let scope: Scope = copier.enter(Replacement::new(index, index), None);
         copier.done.extend(outcomes.iter().map(|&(class, outcome)| ((class, scope), outcome)));
+        copier.copy(term, scope)
+    }
+
+    /// `term` in a loop over another index, if it uses its own only inside the classes that `items` replace.
+    pub(super) fn eliminating(&mut self, term: Id, moved: Replacement, items: &[(Id, Id)]) -> Option<Id> {
+        let mut copier: Copier = Copier { eliminated: Some(moved.index), ..Copier::new(self, None) };
+        let scope: Scope = copier.enter(moved, None);
+        copier.done.extend(items.iter().map(|&(class, item)| ((class, scope), item)));
         copier.copy(term, scope)
     }
 
@@ -100,6 +130,8 @@ impl<'w, 'r, 'd> Copier<'w, 'r, 'd> {
             inside: FxHashMap::default(),
             done: FxHashMap::default(),
             folded: FxHashMap::default(),
+            dead: FxHashSet::default(),
+            eliminated: None,
             opened: FxHashMap::default(),
         }
     }
@@ -172,6 +204,8 @@ impl<'w, 'r, 'd> Copier<'w, 'r, 'd> {
         }
         let node: Node = self.stored(id, scope).unwrap_or_else(|| self.node(id)).clone();
         match node.op {
+            Op::Iota if self.eliminated == Some(id) => return None,
+            Op::Tuple if !self.dead.is_empty() => return self.live_fields(id, &node, scope, pending),
             Op::Index(_) | Op::Iota => return Some(Some(self.replacement(id, scope)?.by)),
             Op::Carried(_) => {
                 if let Some(value) = self.replacement(node.args[0], scope)?.carried {
@@ -201,6 +235,25 @@ impl<'w, 'r, 'd> Copier<'w, 'r, 'd> {
             }
             None => Some(None),
         }
+    }
+
+    /// Copies a tuple of a dag, with blanks for its dead fields.
+    fn live_fields(
+        &mut self,
+        id: Id,
+        tuple: &Node,
+        scope: Scope,
+        pending: &mut Vec<(Id, Scope)>,
+    ) -> Option<Option<Id>> {
+        let live = tuple.args.iter().enumerate().filter(|(k, _)| !self.dead.contains(&(id, *k)));
+        let Some(copies) = self.all(live.map(|(_, &field)| (field, scope)), pending) else { return Some(None) };
+        let mut copies = copies.into_iter();
+        let field = |(k, &field): (usize, &Id)| match self.dead.contains(&(id, k)) {
+            true => self.writer.blank(self.dag?.ty(field)),
+            false => copies.next(),
+        };
+        let fields: Args = tuple.args.iter().enumerate().map(field).collect::<Option<_>>()?;
+        self.writer.add(tuple.with(fields)).map(Some)
     }
 
     /// Whether the copy of a position has lost an index or a check. The position may have been in range only because
@@ -234,8 +287,9 @@ impl<'w, 'r, 'd> Copier<'w, 'r, 'd> {
     /// choices open, since the read can be folded again.
     fn stored(&self, id: Id, scope: Scope) -> Option<&Node> {
         let graph = &self.writer.graph;
-        let class =
-            self.dag.is_none().then(|| &graph[id]).filter(|class| class.nodes.len() > 1 && !class.data.index_like)?;
+        let class = (self.dag.is_none() && self.eliminated.is_none())
+            .then(|| &graph[id])
+            .filter(|class| class.nodes.len() > 1 && !class.data.index_like)?;
         let is_being_folded = |array: Id| {
             let binds = |index: Id| self.replacement(index, scope).is_some_and(|replacement| !replacement.keeps_array);
             graph[array]

@@ -1,6 +1,6 @@
 //! The e-class analysis: type, smallest member, free indices, shape, range, and whether a class can fail.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
 use egg::DidMerge;
@@ -19,6 +19,8 @@ pub(crate) struct Analysis {
     pub assumed: Vec<Form>,
     /// The first two different constants that were made equal.
     pub conflict: Option<(Const, Const)>,
+    /// How many more forms the matcher may try, while that is limited.
+    pub patience: Cell<Option<u64>>,
     /// Affine forms found since the last union.
     pub forms: RefCell<FxHashMap<(Id, Reading), Form>>,
 }

@@ -6,6 +6,7 @@
 mod facts;
 mod form;
 mod interval;
+mod optimism;
 mod prove;
 
 use egg::EGraph;
@@ -15,6 +16,7 @@ use crate::ir::{Const, Extent, Id, Node, Op, Type};
 pub(crate) use facts::{Analysis, Free, fails};
 pub(crate) use form::{Form, Reading, form};
 pub(crate) use interval::Interval;
+pub(crate) use optimism::{Carry, carries, neutral};
 pub(crate) use prove::{Prover, residue};
 
 pub(crate) type Graph = EGraph<Node, Analysis>;

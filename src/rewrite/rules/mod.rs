@@ -2,15 +2,20 @@
 
 pub(crate) mod pattern;
 mod routine;
+mod rule;
+mod scope;
+pub(crate) mod types;
 pub(crate) mod vocabulary;
+
+use std::path::Path;
 
 use clap::ValueEnum;
 
-use crate::ir::{Math, Op, Routine};
+use crate::ir::{Math, Routine};
 use crate::source::sexp::{self, Keyed, Sexp};
-use crate::source::{Location, Result, Source, one_of};
-use pattern::{Head, Parser, Pattern, Side, Variable, Variables};
-use vocabulary::{Builder, Condition, Test};
+use crate::source::{Error, Result, Source, one_of};
+use rule::Heading;
+pub(crate) use rule::Rule;
 
 macro_rules! shipped {
     ($($name:literal),*) => {
@@ -18,31 +23,27 @@ macro_rules! shipped {
     };
 }
 
-const SHIPPED: &[(&str, &str)] =
-    shipped!["phases", "constants", "identities", "indices", "loops", "withloops", "unroll", "algebra", "blas"];
+const SHIPPED: &[(&str, &str)] = shipped![
+    "phases",
+    "constants",
+    "identities",
+    "indices",
+    "loops",
+    "control",
+    "withloops",
+    "collections",
+    "unroll",
+    "algebra",
+    "strength",
+    "blas",
+    "updates"
+];
 
 /// The phase whose rules apply as nodes are added, and replace what they match.
 pub(crate) const EAGER: &str = "eager";
 
 /// Like `EAGER`, but only for the program as it was written, so that they do not undo what costs have chosen.
 const INPUT: &str = "input";
-
-#[derive(Clone, Debug)]
-pub(crate) struct Rule {
-    pub name: String,
-    pub location: Location,
-    pub shipped: bool,
-    /// The variable that `as` gives the whole left side.
-    pub root: Option<Variable>,
-    pub left: Pattern,
-    pub right: Pattern,
-    pub conditions: Vec<Condition>,
-    pub variables: Variables,
-    /// The strictest mode in which it may run.
-    pub math: Math,
-    /// Empty for every phase that saturates.
-    phases: Vec<String>,
-}
 
 #[derive(Clone, Debug)]
 pub(crate) struct Phase {
@@ -60,34 +61,10 @@ pub(crate) struct RuleSet {
     pub routines: Vec<&'static Routine>,
 }
 
-impl Rule {
-    pub fn is_eager(&self) -> bool {
-        self.phases.iter().any(|phase| phase == EAGER || phase == INPUT)
-    }
-
-    pub fn is_for_input(&self) -> bool {
-        self.phases.iter().any(|phase| phase == INPUT)
-    }
-
-    /// Whether this is `(get (build ?i ?body) ?at)` to `(subst ?body ?i ?at)` under `once` alone.
-    pub fn folds_once(&self) -> bool {
-        let reads: bool = matches!(self.left, Pattern::Form(Head::Op(Op::Get), _));
-        reads
-            && matches!(
-                (&self.conditions[..], &self.right),
-                ([Condition::Test(Test::Once, _)], Pattern::Built(Builder::Subst, _))
-            )
-    }
-
-    /// An eager rule also runs in every later phase, where unions may give it new matches.
-    pub fn runs_in(&self, phase: &Phase) -> bool {
-        self.phases.is_empty() || self.is_eager() || self.phases.contains(&phase.name)
-    }
-}
-
 impl RuleSet {
-    /// The shipped phases and routines, the shipped rewrites unless `defaults` is off, and then `files`.
-    pub fn load(defaults: bool, files: &[Source]) -> Result<RuleSet> {
+    /// The shipped phases and routines, the shipped rewrites unless `defaults` is off, and then `files`. The rules and
+    /// the files that `without` names are turned off.
+    pub fn load(defaults: bool, files: &[Source], without: &[String]) -> Result<RuleSet> {
         static LOADED: std::sync::OnceLock<Result<RuleSet>> = std::sync::OnceLock::new();
         let shipped = LOADED.get_or_init(|| {
             let mut set: RuleSet = RuleSet::default();
@@ -96,7 +73,39 @@ impl RuleSet {
         let mut set: RuleSet = shipped.clone()?;
         set.rules.retain(|_| defaults);
         files.iter().try_for_each(|file| set.read(file, false))?;
+        for word in without {
+            set.named(word)?.into_iter().for_each(|position| set.rules[position].is_off = true);
+        }
         Ok(set)
+    }
+
+    /// The one or two directions of each rule that is not turned off.
+    pub fn by_name(&self) -> impl Iterator<Item = &[Rule]> {
+        self.rules.chunk_by(|a, b| a.name == b.name).filter(|directions| !directions[0].is_off)
+    }
+
+    pub fn rule(&self, name: &str) -> Result<&Rule> {
+        let unknown = || Error::input(format!("there is no rule named `{name}`"));
+        let found: Option<&Rule> = self.rules.iter().find(|rule| rule.name == name);
+        found.ok_or_else(|| unknown().suggest(name, self.rules.iter().map(|rule| &rule.name)))
+    }
+
+    /// The positions of the rules of this name, or else of this file, which may lack its folder and its extension.
+    pub fn named(&self, word: &str) -> Result<Vec<usize>> {
+        let those = |is_meant: &dyn Fn(&Rule) -> bool| {
+            Some((0..self.rules.len()).filter(|&at| is_meant(&self.rules[at])).collect::<Vec<usize>>())
+                .filter(|all| !all.is_empty())
+        };
+        let stem = |rule: &Rule| {
+            Path::new(rule.location.source.name()).file_stem().unwrap_or_default().to_string_lossy().into_owned()
+        };
+        let is_in_file = |rule: &Rule| {
+            Path::new(rule.location.source.name()).ends_with(word.trim_start_matches("./")) || stem(rule) == word
+        };
+        those(&|rule| rule.name == word).or_else(|| those(&is_in_file).filter(|_| !word.is_empty())).ok_or_else(|| {
+            let known = self.rules.iter().flat_map(|rule| [rule.name.clone(), stem(rule)]);
+            Error::input(format!("there is no rule and no rule file named `{word}`")).suggest(word, known)
+        })
     }
 
     fn read(&mut self, source: &Source, shipped: bool) -> Result<()> {
@@ -152,42 +161,10 @@ impl RuleSet {
             Some(value) => value.list().ok_or_else(|| value.expected(source, "a list of conditions"))?,
             None => &[],
         };
+        let heading: Heading =
+            Heading { source, routines: &self.routines, name, shipped, math, phases, conditions: written };
         for (from, to) in [(left, right), (right, left)].into_iter().take(1 + usize::from(both_ways)) {
-            let mut parser: Parser = Parser::new(source, &self.routines, Side::Left);
-            let (root, left): (Option<Variable>, Pattern) = match parser.pattern(from)? {
-                Pattern::As(variable, inner) => (Some(variable), *inner),
-                pattern => (None, pattern),
-            };
-            if !matches!(left, Pattern::Form(..)) {
-                return Err(source.error(from.span, "a side that is matched must start with an operator"));
-            }
-            if root.is_some() && phases.iter().any(|phase| phase == EAGER || phase == INPUT) {
-                return Err(
-                    source.error(from.span, "an eager rule replaces what it matches, so it cannot name all of it")
-                );
-            }
-            parser.side = Side::Right;
-            let invariant = |&(term, index)| {
-                Condition::Test(Test::Invariant, vec![Pattern::Variable(term), Pattern::Variable(index)])
-            };
-            let mut conditions: Vec<Condition> = parser.apart.iter().map(invariant).collect();
-            for condition in written {
-                conditions.push(Condition::parse(&mut parser, condition)?);
-            }
-            let right: Pattern = parser.pattern(to)?;
-            let (name, location, variables) = (word.to_owned(), source.at(name.span), parser.variables);
-            self.rules.push(Rule {
-                name,
-                location,
-                shipped,
-                root,
-                left,
-                right,
-                conditions,
-                variables,
-                math,
-                phases: phases.clone(),
-            });
+            self.rules.push(heading.rule(from, to)?);
         }
         Ok(())
     }

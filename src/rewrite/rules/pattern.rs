@@ -51,16 +51,30 @@ impl Literal {
 }
 
 impl Pattern {
+    fn parts(&self) -> &[Pattern] {
+        match self {
+            Pattern::Form(_, args) | Pattern::Built(_, args) => args,
+            Pattern::Index(_, range) => &range[..],
+            Pattern::As(_, inner) | Pattern::Scaled(_, inner) => std::slice::from_ref(inner),
+            Pattern::Variable(_) | Pattern::Rest(_) | Pattern::Literal(_) => &[],
+        }
+    }
+
     /// Whether `test` holds for every operator that the pattern names.
     pub fn all_ops(&self, test: &impl Fn(Op) -> bool) -> bool {
-        let all = |parts: &[Pattern]| parts.iter().all(|part| part.all_ops(test));
-        match self {
-            Pattern::Form(head, args) => head.op().is_none_or(test) && all(args),
-            Pattern::Built(_, args) => all(args),
-            Pattern::Index(_, range) => all(&range[..]),
-            Pattern::As(_, inner) | Pattern::Scaled(_, inner) => inner.all_ops(test),
-            Pattern::Variable(_) | Pattern::Rest(_) | Pattern::Literal(_) => true,
-        }
+        let own: Option<Op> = if let Pattern::Form(head, _) = self { head.op() } else { None };
+        own.is_none_or(test) && self.parts().iter().all(|part| part.all_ops(test))
+    }
+
+    /// How many forms and leaves it has.
+    pub fn size(&self) -> usize {
+        1 + self.parts().iter().map(Pattern::size).sum::<usize>()
+    }
+
+    /// Whether it has a builder that decides tests, and leaves it to the eager rules to remove them.
+    pub fn counts_on_folding(&self) -> bool {
+        matches!(self, Pattern::Built(builder, _) if builder.decides_tests())
+            || self.parts().iter().any(Pattern::counts_on_folding)
     }
 }
 

@@ -1,11 +1,14 @@
 //! The `routine` form: a C function, its meaning as a core term, and how it is called.
 
+use std::path::{Path, PathBuf};
+
 use crate::ir::typing::Known;
 use crate::ir::{self, Argument, Extent, Function, Instance, Math, Op, Routine, Scalar};
 use crate::source::sexp::Sexp;
-use crate::source::{Result, Source, one_of};
+use crate::source::{Location, Result, Source, one_of};
 
-const CLAUSES: [&str; 9] = ["input", "let", "output", "symbol", "call", "family", "math", "accumulates", "nonzero"];
+const CLAUSES: [&str; 11] =
+    ["input", "let", "output", "library", "cost", "symbol", "call", "family", "math", "accumulates", "nonzero"];
 
 pub(super) fn read(source: &Source, form: &Sexp, items: &[Sexp], earlier: &[&'static Routine]) -> Result<Routine> {
     let (name, clauses) = items.split_first().ok_or_else(|| form.expected(source, "the routine's name"))?;
@@ -45,9 +48,23 @@ pub(super) fn read(source: &Source, form: &Sexp, items: &[Sexp], earlier: &[&'st
         nonzero: operands(&["nonzero"]).map(|scalar| reader.operand(scalar, 0)).collect::<Result<_>>()?,
         arguments: operands(&["call"]).map(|argument| reader.argument(argument)).collect::<Result<_>>()?,
         math: operands(&["math"]).next().map_or(Ok(Math::Exact), |mode| super::read_math(source, mode))?,
+        library: operands(&["library"]).next().map(|name| library(source, name)).transpose()?,
+        price: operands(&["cost"]).next().map(|price| (source.clone(), price.clone())),
         result,
         instances,
     })
+}
+
+/// A file beside the rule file, or else a name for the system's loader.
+fn library(source: &Source, name: &Sexp) -> Result<(PathBuf, Location)> {
+    let word: &str =
+        name.text().or(name.atom()).ok_or_else(|| name.expected(source, "the path of a shared library"))?;
+    let beside: PathBuf = Path::new(source.name()).parent().unwrap_or(Path::new("")).join(word);
+    let path: PathBuf = match word.contains('/') || beside.exists() {
+        true => std::path::absolute(&beside).unwrap_or(beside),
+        false => word.into(),
+    };
+    Ok((path, source.at(name.span)))
 }
 
 fn instance(source: &Source, name: &str, clause: &Sexp, statements: &[&Sexp]) -> Result<Instance> {

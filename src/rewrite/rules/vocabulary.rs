@@ -6,7 +6,7 @@ use crate::source::Result;
 use crate::source::sexp::Sexp;
 
 /// Declares an enum whose variants have a name, and a spelling of their operands: `t` for a term, `v` for a variable,
-/// and a final `+` for more of the last.
+/// `o` for an operator's variable, and a final `+` for more of the last.
 macro_rules! words {
     ($(#[$doc:meta])* $enum:ident { $($variant:ident $name:literal $operands:literal,)* }) => {
         $(#[$doc])*
@@ -20,6 +20,10 @@ macro_rules! words {
 
             pub fn named(name: &str) -> Option<$enum> {
                 $enum::ROWS.iter().find(|row| row.1 == name).map(|row| row.0)
+            }
+
+            pub fn name(self) -> &'static str {
+                $enum::ROWS[self as usize].1
             }
 
             pub fn names() -> impl Iterator<Item = &'static str> {
@@ -39,6 +43,8 @@ words! {
     Test {
         Const "const" "v",
         Int "int" "v",
+        Signed "signed" "v",
+        Unsigned "unsigned" "v",
         Float "float" "v",
         Scalar "scalar" "v",
         Index "index-like" "v",
@@ -60,6 +66,11 @@ words! {
         Partial "partial" "v",
         SameShape "same-shape" "vv",
         Small "small" "vvt",
+        Carried "carried" "vv",
+        Stateless "stateless" "vv",
+        Tuple "tuple" "v",
+        RowOf "row-of" "vv",
+        IdentityOf "identity-of" "vo",
     }
 }
 
@@ -85,6 +96,14 @@ words! {
         Interleave "interleave" "tt",
         Patch "patch" "tt",
         Residue "residue" "tt",
+        When "when" "tt",
+        Given "given" "ttt",
+        Unswitch "unswitch" "tt",
+        Settle "settle" "t",
+        Live "live" "v",
+        Unfilter "unfilter" "t",
+        Log2 "log2-of" "t",
+        Reciprocal "reciprocal-of" "t",
     }
 }
 
@@ -114,6 +133,7 @@ fn parse_operands(
         match letters[k.min(letters.len() - 1)] {
             b't' if more && k + 1 == operands.len() => parsed.extend(parser.operands(&operands[k..], None)?),
             b't' => parsed.push(parser.pattern(operand)?),
+            b'o' => parsed.push(Pattern::Variable(parser.variable(operand, Kind::Operator)?)),
             _ => parsed.push(Pattern::Variable(parser.variable(operand, Kind::Term)?)),
         }
     }
@@ -137,6 +157,14 @@ impl Condition {
 }
 
 impl Builder {
+    pub fn decides_tests(self) -> bool {
+        matches!(self, Builder::Unroll | Builder::Split | Builder::Interleave | Builder::Patch)
+    }
+
+    fn takes_loop(self) -> bool {
+        self.decides_tests() || matches!(self, Builder::Unswitch | Builder::Unfilter)
+    }
+
     pub(super) fn parse(self, parser: &mut Parser, whole: &Sexp, operands: &[Sexp]) -> Result<Pattern> {
         let mut args: Vec<Pattern> = self.operands(parser, whole, operands)?;
         let needs = |what: &str| Err(operands[0].expected(parser.source, what));
@@ -145,14 +173,12 @@ impl Builder {
                 let body: Pattern = args.remove(0);
                 Ok(args.into_iter().rev().fold(body, |body, index| tabulate(parser, body, index)))
             }
-            (Builder::Unroll | Builder::Split | Builder::Interleave | Builder::Patch, Pattern::Form(head, parts))
-                if head.binder().is_some_and(|at| matches!(parts[at], Pattern::Variable(_))) =>
+            (_, Pattern::Form(head, parts))
+                if self.takes_loop() && head.binder().is_some_and(|at| matches!(parts[at], Pattern::Variable(_))) =>
             {
                 Ok(Pattern::Built(self, args))
             }
-            (Builder::Unroll | Builder::Split | Builder::Interleave | Builder::Patch, _) => {
-                needs("a loop of the left side")
-            }
+            _ if self.takes_loop() => needs("a loop of the left side"),
             (Builder::Identity, Pattern::Form(head, _)) if matches!(head.op(), Some(Op::Reduce(_))) => {
                 Ok(Pattern::Built(self, args))
             }

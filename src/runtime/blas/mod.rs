@@ -11,7 +11,7 @@ use std::marker::PhantomData;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use crate::ir::output;
+use crate::ir::{Instance, Routine, output};
 use crate::source::{Error, Result};
 use shared::Shared;
 
@@ -57,6 +57,8 @@ impl FromStr for Blas {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Library {
     provider: Provider,
+    /// The functions of the routines that name a library of their own.
+    own: &'static [(&'static str, usize)],
     threads: usize,
 }
 
@@ -80,24 +82,52 @@ impl Library {
                 Provider::Shared(Shared::load(path).map_err(suggest)?)
             }
         };
-        Ok(Library { provider, threads: threads.max(1) })
+        Ok(Library { provider, own: &[], threads: threads.max(1) })
     }
 
-    /// Whether [`Library::resolve`] has this symbol. It loads nothing.
-    pub fn offers(&self, symbol: &str) -> bool {
-        match self.provider {
-            Provider::Auto => builtin::address(symbol).is_some(),
-            _ => self.resolve(symbol).is_some(),
+    /// Loads the libraries that routines name.
+    pub fn with_routines(self, routines: &[&'static Routine]) -> Result<Library> {
+        let mut own: Vec<(&str, usize)> = Vec::new();
+        for (routine, (path, location)) in
+            routines.iter().filter_map(|routine| Some((routine, routine.library.as_ref()?)))
+        {
+            let refusal =
+                |cause: String| Error::input(format!("cannot use {}: {cause}", path.display())).at(location.clone());
+            let shared: &Shared = Shared::open(path).map_err(refusal)?;
+            for Instance { symbol, .. } in &routine.instances {
+                own.push((
+                    symbol,
+                    shared.address(symbol).ok_or_else(|| refusal(format!("it has no function `{symbol}`")))?,
+                ));
+            }
         }
+        Ok(Library { own: own.leak(), ..self })
+    }
+
+    /// Whether [`Library::resolve`] has this symbol. It loads a library only for one that is not built in.
+    pub fn offers(&self, symbol: &str) -> bool {
+        (matches!(self.provider, Provider::Auto) && builtin::address(symbol).is_some())
+            || self.resolve(symbol).is_some()
+    }
+
+    /// Whether it may have this symbol, as far as can be told without loading anything.
+    pub fn may_offer(&self, symbol: &str) -> bool {
+        (matches!(self.provider, Provider::Auto) && symbol.starts_with("cblas_")) || self.resolve(symbol).is_some()
     }
 
     /// The address of a C function. Call it while [`Library::enter`] holds.
     pub fn resolve(&self, symbol: &str) -> Option<usize> {
+        if let Some(&(_, address)) = self.own.iter().find(|(name, _)| *name == symbol) {
+            return Some(address);
+        }
         match self.provider {
             _ if symbol == output::PRINT_SYMBOL => Some(output::print_bytes as *const () as usize),
             // The other routines are bound by memory, so no library repays the time that it takes to load.
             Provider::Auto if matches!(symbol, "cblas_sgemm" | "cblas_dgemm") => {
                 Shared::find_tuned().and_then(|tuned| tuned.address(symbol)).or_else(|| builtin::address(symbol))
+            }
+            Provider::Auto if symbol.starts_with("cblas_") => {
+                builtin::address(symbol).or_else(|| Shared::find_tuned()?.address(symbol))
             }
             Provider::Auto | Provider::Builtin => builtin::address(symbol),
             Provider::None => None,

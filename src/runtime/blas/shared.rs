@@ -56,18 +56,22 @@ impl Shared {
             .map_err(|cause| Error::input(format!("cannot use {} as a BLAS library: {cause}", path.display())))
     }
 
-    fn load_exactly(name: &Path) -> std::result::Result<&'static Shared, String> {
-        let mut loaded = lock(&LOADED);
-        if let Some(&(_, shared)) = loaded.iter().find(|(other, _)| other == name) {
-            return Ok(shared);
-        }
+    /// Any shared library. It stays loaded even if it is then refused, since it may have started threads.
+    pub fn open(name: &Path) -> std::result::Result<&'static mut Shared, String> {
         if name.is_absolute() && is_cut_short(name) == Some(true) {
             return Err("the file is cut short".to_owned());
         }
         // SAFETY: loading runs the library's initializers, and the user has asked for its code to be run.
         let library = unsafe { libloading::Library::new(name) }.map_err(|error| plain_cause(name, &error))?;
-        // A library that is refused stays loaded too, since it may have started threads.
-        let shared: &mut Shared = Box::leak(Box::new(Shared { library, setter: None, runs: Mutex::default() }));
+        Ok(Box::leak(Box::new(Shared { library, setter: None, runs: Mutex::default() })))
+    }
+
+    fn load_exactly(name: &Path) -> std::result::Result<&'static Shared, String> {
+        let mut loaded = lock(&LOADED);
+        if let Some(&(_, shared)) = loaded.iter().find(|(other, _)| other == name) {
+            return Ok(shared);
+        }
+        let shared: &mut Shared = Shared::open(name)?;
         shared.check()?;
         // SAFETY: each of these functions takes one integer and gives nothing.
         shared.setter = SETTERS.iter().find_map(|setter| unsafe { shared.function::<Setter>(setter) });

@@ -160,7 +160,7 @@ fn agrees_with_plain_loops(library: Library) {
 /// An installed OpenBLAS. The note goes past the test harness's capture.
 fn openblas(threads: usize) -> Option<Library> {
     let found: Option<Library> =
-        Shared::installed().map(|shared| Library { provider: Provider::Shared(shared), threads });
+        Shared::installed().map(|shared| Library { own: &[], provider: Provider::Shared(shared), threads });
     if found.is_none() {
         writeln!(std::io::stderr(), "skipped: OpenBLAS is not installed").unwrap();
     }

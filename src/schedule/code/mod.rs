@@ -247,6 +247,10 @@ impl Code {
             Prim::Add | Prim::Sub | Prim::Mul | Prim::Neg | Prim::Min | Prim::Max if ty == Scalar::I64 => {
                 self.prim(prim, args)
             }
+            Prim::Shl if ty == Scalar::I64 && self.int(args[1]).is_some() => {
+                let factor: i64 = 1i64.wrapping_shl(self.int(args[1]).unwrap_or(0) as u32);
+                self.with(Prim::Mul, args[0], factor)
+            }
             _ => self.define(Expr::Prim(prim, args.into()), prim.result(ty).unwrap_or(ty), false),
         }
     }

@@ -11,11 +11,14 @@ use crate::schedule::loops::{Address, Block, Expr, POINTER, Stmt, Var};
 
 /// Past this many pairs of a read and a write, a copy is cheaper than the test.
 const PAIR_LIMIT: usize = 400;
+/// The most rows that are copied to save copying their array.
+const ROW_LIMIT: usize = 4;
 
 impl Emitter<'_, '_> {
     /// `base` after the step `change` has written to it.
     pub(super) fn overwrite(&mut self, base: usize, change: usize) -> Value {
         let old: View = self.view(base);
+        self.detach_rows(&old);
         if !self.steal(&old) {
             let new: View = self.shared.duplicate_live(&old);
             self.act(change, &new);
@@ -49,6 +52,35 @@ impl Emitter<'_, '_> {
             });
         }
         self.own(Value::Array(new))
+    }
+}
+
+impl Emitter<'_, '_> {
+    /// If only some of its rows keep an array from being overwritten, as in a swap, they get buffers of their own.
+    fn detach_rows(&mut self, old: &View) {
+        let (region, position) = (&self.placement.regions[self.frame().region], self.frame().position);
+        let is_used = |holder: &usize| region.last_use.get(holder).is_some_and(|&last| last > position);
+        let mut holders: Vec<usize> =
+            self.holders.get(&old.buffer).into_iter().flatten().copied().filter(is_used).collect();
+        holders.dedup();
+        let is_row = |&holder: &usize| {
+            matches!(&self.values[holder], Some(Value::Array(view)) if view.own.is_empty() && !view.path.is_empty())
+                && region.steps.iter().any(|placed| placed.step == holder)
+        };
+        if holders.len() > ROW_LIMIT
+            || !holders.iter().all(is_row)
+            || !old.is_whole()
+            || !self.frame().owned.contains(&old.buffer)
+        {
+            return;
+        }
+        for holder in holders {
+            let row: View = self.view(holder);
+            let copy: View = self.shared.duplicate(&row);
+            self.holders.entry(old.buffer).or_default().retain(|&other| other != holder);
+            let copy: Value = self.own(Value::Array(copy));
+            self.set(holder, copy);
+        }
     }
 }
 

@@ -12,6 +12,7 @@ use rustc_hash::FxHashMap;
 
 use super::code::Code;
 use super::loops::{Procedure, Var};
+use super::merge::merge;
 use super::place::{self, Placement};
 use super::reuse::{Sizes, reuse};
 use super::{Setting, Unit};
@@ -98,6 +99,9 @@ pub(super) fn procedure<'a>(
         emitter.region(0, lent, |emitter| unit.cover.roots.iter().map(|&root| emitter.take_step(root)).collect());
     let yields: Vec<Var> = shared.deliver(outputs, &targets);
     let mut procedure: Procedure = shared.code.finish(function.name.clone(), vars, yields);
+    if setting.merges {
+        merge(&mut procedure);
+    }
     reuse(&mut procedure, shared.sizes);
     procedure
 }

@@ -104,7 +104,10 @@ impl Shared<'_> {
         }
         for &scalar in &routine.nonzero {
             let zero: Var = call.code.value(Const::int(call.code.ty(operands[scalar].scalar()), 0));
-            let is_nonzero: Var = call.code.prim(Prim::Ne, &[operands[scalar].scalar(), zero]);
+            // Some libraries take a NaN for zero.
+            let sides: [Var; 2] =
+                [Prim::Lt, Prim::Gt].map(|prim| call.code.prim(prim, &[operands[scalar].scalar(), zero]));
+            let is_nonzero: Var = call.code.any(&sides);
             call.tests.push(is_nonzero);
         }
         let args: Vec<Option<Var>> =

@@ -1,0 +1,54 @@
+//! `saturate explain`
+
+use serde_json::json;
+
+use super::flags::{self, Input, Tuning, assignment};
+use super::{Passed, print, print_json};
+use crate::pipeline::{Compiler, Program, bind};
+use crate::report::explanation::Explanation;
+use crate::rewrite::rules::Rule;
+use crate::runtime::arguments::Given;
+use crate::source::Result;
+
+#[derive(clap::Args)]
+pub(super) struct Explain {
+    #[command(flatten)]
+    input: Input,
+    /// Say what became of this rule: why it did not fire, or why its result lost
+    #[arg(long, value_name = "NAME")]
+    rule: Option<String>,
+    /// List every step, and not each rule once
+    #[arg(long)]
+    steps: bool,
+    /// A run-time input, to explain what `run` would do with it
+    #[arg(long, value_name = "NAME=V", value_parser = assignment)]
+    arg: Vec<(String, String)>,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    tuning: Tuning,
+}
+
+impl Explain {
+    pub fn execute(self) -> Result<Passed> {
+        let compiler: Compiler = Compiler::new(self.tuning.options()?)?;
+        let rule: Option<&Rule> = self.rule.as_deref().map(|name| compiler.rules().rule(name)).transpose()?;
+        let given: Vec<(String, Given)> = flags::values(&self.arg)?;
+        let mut program: Program = self.input.read(&compiler, &given)?;
+        if !given.is_empty() {
+            let args = bind(program.core.entry(), given)?;
+            program.expect(&args, false);
+        }
+        let explanation: Explanation = compiler.explain(&program, self.rule.as_deref())?;
+        match (rule.map(|rule| (rule, explanation.fate(rule, compiler.obstacle(rule)))), self.json) {
+            (Some((rule, (fate, reason))), true) => {
+                print_json(json!({ "rule": rule.name, "fate": fate, "reason": reason }))?
+            }
+            (Some((rule, (_, reason))), false) => print(&format!("`{}` ({}) {reason}\n", rule.name, rule.location))?,
+            (None, true) => print_json(explanation.json())?,
+            (None, false) => print(&explanation.text(self.steps))?,
+        }
+        Ok(true)
+    }
+}
