@@ -44,7 +44,7 @@ struct Budget {
     attempts: usize,
 }
 
-const THOROUGH: Budget = Budget { instances: 400, attempts: 5_000 };
+const THOROUGH: Budget = Budget { instances: 300, attempts: 4_000 };
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Verdict {

@@ -433,8 +433,11 @@ impl<'a> Labels<'a> {
                     Place { want: self.wants[number as usize], action: *action, node: None, operands: &[] };
                 let price: f64 = self.total_price(&place, *unit, runs);
                 self.derivations[at].price = price;
-                // Between equal prices, prefer fewer steps that run less often.
-                self.choices.choices[at].cost = price + 1e-7 * (2.0 + runs).ln();
+                // Between equal prices, prefer fewer steps that run less often, and then the earlier derivation, so
+                // that sibling loops compute a common value in one way and can share it.
+                let place: usize =
+                    self.choices.classes[number as usize].partition_point(|&other| (other as usize) < at);
+                self.choices.choices[at].cost = price + 1e-7 * (2.0 + runs).ln() + 1e-9 * place.min(16) as f64;
             }
         }
     }

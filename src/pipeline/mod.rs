@@ -181,7 +181,7 @@ impl Compiler {
                 covers: &covers,
                 precondition: precondition.as_ref(),
                 meanings: &meanings,
-                merges: setup.options.optimize,
+                merges: setup.options.optimize && setup.options.default_rules,
             };
             let loops: Schedule = schedule(&chosen, setup.options.math, setup.isa.vector_bytes(), &offers)?;
             optimizer.report.spend("schedule", start);

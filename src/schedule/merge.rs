@@ -3,7 +3,7 @@
 //! The later statement moves up into the earlier one, and takes with it what it needs from between the two. Merging
 //! lets [`share`] find common loads and values, which may make the inner loops and branches mergeable in turn.
 
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::loops::{Address, Block, Expr, If, Loop, Procedure, Stmt, Var, Vector};
 use super::memory::{Classes, Effects};
@@ -22,17 +22,21 @@ const LIGHT_LIMIT: usize = 7;
 /// How deep in loops and branches siblings are looked for.
 const DEPTH_LIMIT: usize = 32;
 
+/// By its index, the array of which a loop makes a part. The parts of one array are disjoint.
+pub(super) type Fills = FxHashMap<Var, usize>;
+
 struct Merger<'a> {
     classes: &'a Classes,
+    fills: &'a Fills,
     /// The index of each loop that was merged, and that of the loop it went into.
     renames: Vec<(Var, Var)>,
     has_merged: bool,
 }
 
-pub(super) fn merge(procedure: &mut Procedure) {
+pub(super) fn merge(procedure: &mut Procedure, fills: &Fills) {
     let classes: Classes = Classes::of(procedure);
     for _ in 0..ROUNDS {
-        let mut merger: Merger = Merger { classes: &classes, renames: Vec::new(), has_merged: false };
+        let mut merger: Merger = Merger { classes: &classes, fills, renames: Vec::new(), has_merged: false };
         merger.block(&mut procedure.body, 0);
         if !merger.has_merged {
             break;
@@ -121,6 +125,10 @@ impl Merger<'_> {
         let (ours, theirs) = (touched(first), touched(second));
         let is_nest = |repeated: &Loop| repeated.body.stmts.iter().any(|stmt| self.classes.effects(stmt).has_loop);
         let accumulators: usize = loops.iter().map(|repeated| repeated.carried.len()).sum();
+        let [whole, other] = loops.map(|repeated| self.fills.get(&repeated.index));
+        let are_parts = |class: Var| {
+            whole.is_some() && whole == other && !first.reads.contains(&class) && !second.reads.contains(&class)
+        };
         // A loop that only checks is there for what comes after it.
         let only_checks: bool = first.guards && first.writes.is_empty() && loops[0].carried.is_empty();
         !only_checks
@@ -130,7 +138,7 @@ impl Merger<'_> {
             && ours.union(&theirs).count() <= STREAM_LIMIT
             && (loops.iter().all(|repeated| repeated.vector.is_none())
                 || (accumulators <= ACCUMULATOR_LIMIT && is_nest(loops[0]) == is_nest(loops[1])))
-            && first.conflicts(second).all(|class| self.meet_in_step(loops, class))
+            && first.conflicts(second).all(|class| are_parts(class) || self.meet_in_step(loops, class))
     }
 
     /// Whether the loops touch a class only at one address each, which is the same and moves with their index.

@@ -4,7 +4,7 @@ use rustc_hash::FxHashMap;
 
 use super::loops::{Address, Block, Expr, Procedure, Stmt, Var};
 use super::memory::Classes;
-use crate::ir::Scalar;
+use crate::ir::{Prim, Scalar};
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 enum Key {
@@ -31,6 +31,16 @@ pub(super) fn share(procedure: &mut Procedure, classes: &Classes, renames: Vec<(
     sharer.block(&mut procedure.body);
 }
 
+/// One spelling for both orders of the operands that commute.
+fn in_order(mut expr: Expr) -> Expr {
+    if let Expr::Prim(prim, args) = &mut expr
+        && (prim.commutes() || matches!(prim, Prim::Fma | Prim::Fms | Prim::Fnma))
+    {
+        args[..2].sort_unstable();
+    }
+    expr
+}
+
 impl Sharer<'_> {
     fn renamed(&self, var: Var) -> Var {
         std::iter::successors(Some(var), |var| self.renames.get(var).copied()).last().unwrap_or(var)
@@ -53,7 +63,7 @@ impl Sharer<'_> {
                 self.forget_written(stmt);
             }
             let (key, var): (Key, Var) = match stmt {
-                Stmt::Let(var, expr) => (Key::Value(expr.clone(), self.types[var.0 as usize]), *var),
+                Stmt::Let(var, expr) => (Key::Value(in_order(expr.clone()), self.types[var.0 as usize]), *var),
                 Stmt::Load(var, address) | Stmt::Store(address, var) => (self.element(*address, *var), *var),
                 Stmt::Check { holds, .. } => (Key::Check(*holds), *holds),
                 _ => {

@@ -203,7 +203,9 @@ impl Writer<'_> {
                         "remainder",
                         "fdim",
                     ],
-                    (false, _) => &["+", "+", "-", "*", "/", "%", "min", "max", "<<", ">>", "and", "or", "xor"],
+                    (false, _) => {
+                        &["+", "+", "-", "*", "/", "%", "min", "max", "<<", ">>", "and", "or", "xor", "mulhi"]
+                    }
                 };
                 let term =
                     format!("({} {} {})", self.pick(operators), self.scalar(ty, size - 1), self.scalar(ty, size / 2));
@@ -245,6 +247,17 @@ impl Writer<'_> {
                     _ => format!("(reduce {operator} {index} {body})"),
                 };
                 self.bounded(term, ty)
+            }
+            23 if self.indices.len() < 2 && self.rng.bool() => {
+                let range = self.any_range();
+                let (index, parts) = self.within(range.each_ref().map(String::as_str), |writer, _| {
+                    format!("{} {}", writer.test(1), writer.scalar(ty, size / 2))
+                });
+                let kept = self.name(format!("(collect {index} {parts})"));
+                let (index, item) = self.within(["0", &format!("(extent 0 {kept})"), "1"], |writer, index| {
+                    format!("(min (get {kept} {index}) {})", writer.scalar(ty, 0))
+                });
+                self.bounded(format!("(reduce + {index} {item})"), ty)
             }
             22 if self.indices.len() < 3 => self.carried(ty, &[], size),
             _ => {
@@ -296,6 +309,7 @@ impl Writer<'_> {
                 self.writes(ty, shape, size / 2, loops),
                 self.writes(ty, shape, 0, loops)
             ),
+            7 if size > 0 => format!("(when {} {})", self.test(1), self.writes(ty, shape, size - 1, loops)),
             2..=6 if loops < shape.len() => {
                 let lo = self.pick(&["0", "0", "1"]);
                 let (index, body) =
@@ -303,7 +317,8 @@ impl Writer<'_> {
                 format!("(each {index} {body})")
             }
             _ => format!(
-                "(put {} {})",
+                "({} {} {})",
+                self.pick(&["put", "put", "bucket +", "bucket max"]),
                 self.scalar(ty, size),
                 shape.iter().map(|extent| self.position(extent, 1)).collect::<Vec<_>>().join(" ")
             ),

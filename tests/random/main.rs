@@ -2,6 +2,7 @@
 //!
 //! `SATURATE_SEED` and `SATURATE_CASES` choose other programs, and more of them.
 
+mod control_programs;
 mod core_programs;
 mod dag_programs;
 mod sac_programs;
@@ -70,7 +71,8 @@ fn agree(got: &Results, want: &Results, math: Math) -> bool {
     let close = |a: &Tensor, b: &Tensor| {
         math != Math::Exact && a.shape() == b.shape() && values(a).is_some() && values(a) == values(b)
     };
-    got.iter().count() == want.iter().count()
+    got.printed() == want.printed()
+        && got.iter().count() == want.iter().count()
         && got.iter().zip(want.iter()).all(|((_, a), (_, b))| a == b || close(a, b))
 }
 
@@ -167,6 +169,18 @@ fn array_operations_compose() {
             compare(&sac_programs::case(&mut rng, seed.size), &varied(math, &mut rng), &mut rng)
         },
         60,
+    );
+}
+
+#[test]
+fn whole_programs_keep_their_results_and_their_output() {
+    check(
+        |seed| {
+            let mut rng = seed.rng();
+            let math = rng.choice([Math::Exact, Math::Reorder, Math::Fast]).unwrap();
+            compare(&control_programs::case(&mut rng, seed.size), &varied(math, &mut rng), &mut rng)
+        },
+        120,
     );
 }
 

@@ -43,6 +43,8 @@ pub(super) struct Row {
     /// The greatest difference from the reference under the chosen mode, against the output's largest magnitude.
     pub deviation: Option<f64>,
     pub report: Option<Report>,
+    /// Floating-point operations, tests, loads and stores.
+    pub operations: Option<[f64; 2]>,
 }
 
 /// A row that lacks only its times.
@@ -77,6 +79,7 @@ pub(in crate::cli) struct Verifier {
 pub(super) struct Checker {
     pub verifier: Verifier,
     plain: Compiler,
+    counts: bool,
     generic: bool,
 }
 
@@ -128,9 +131,9 @@ fn stops(error: Error) -> Verdict {
 }
 
 impl Checker {
-    pub fn new(options: Options, generic: bool) -> Result<Checker> {
+    pub fn new(options: Options, generic: bool, counts: bool) -> Result<Checker> {
         let plain: Compiler = Compiler::new(Options { optimize: false, ..options.clone() })?;
-        Ok(Checker { verifier: Verifier::new(options)?, plain, generic })
+        Ok(Checker { verifier: Verifier::new(options)?, plain, counts, generic })
     }
 
     pub fn check(&self, job: &Job) -> Checked {
@@ -156,6 +159,9 @@ impl Checker {
             Verdict::Mismatch(reason) => (row.status, row.reason) = (Status::Mismatch, Some(reason)),
             Verdict::Stops(reason) => (row.deviation, row.reason) = (Some(f64::INFINITY), Some(reason)),
             Verdict::Right(deviation) => {
+                if self.counts {
+                    row.operations = Some([operations(&plain, &subject.args)?, operations(&kernel, &subject.args)?]);
+                }
                 (row.deviation, *to_time) = (Some(deviation), Some(([plain, kernel], subject.args)));
             }
         }
@@ -166,6 +172,11 @@ impl Checker {
 /// Machine code cannot be stopped, so the counting interpreter first shows that the kernel ends.
 fn run(kernel: &Kernel, args: &[Tensor]) -> Result<Results> {
     kernel.count_bound(args.to_vec(), 10 * STEP_BUDGET).and_then(|_| kernel.run_bound(args.to_vec()))
+}
+
+fn operations(kernel: &Kernel, args: &[Tensor]) -> Result<f64> {
+    let (_, counts) = kernel.count_bound(args.to_vec(), u64::MAX)?;
+    Ok((counts.ops.values().sum::<u64>() + counts.tests + counts.loads + counts.stores) as f64)
 }
 
 fn differs(name: &str, got: &Tensor, want: &Tensor) -> String {

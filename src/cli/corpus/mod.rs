@@ -34,6 +34,9 @@ pub(super) struct Corpus {
     /// Do not specialize on the extents of array arguments
     #[arg(long)]
     generic: bool,
+    /// Also count the operations that each program executes
+    #[arg(long)]
+    count: bool,
     /// Also report what each rule did over all programs, and the rules that never fired
     #[arg(long)]
     profile: bool,
@@ -55,7 +58,7 @@ impl Corpus {
         let options = self.tuning.options()?;
         let pool: rayon::ThreadPool = pool(options.threads)?;
         let settings: Settings = options.c();
-        let checker: Checker = Checker::new(options, self.generic)?;
+        let checker: Checker = Checker::new(options, self.generic, self.count)?;
         let jobs: Vec<Job> = jobs(&self.paths, &settings)?;
         let progress: ProgressBar = progress(jobs.len());
         let (mut rows, mut profile): (Vec<Row>, Profile) = Default::default();
@@ -137,20 +140,32 @@ fn as_json(row: &Row) -> Value {
     json!({
         "file": row.file, "entry": row.entry, "status": row.status.name(), "reason": row.reason,
         "cost": pair(row.cost), "run_ns": pair(row.run_ns), "compile_ms": row.compile.map(json::ms),
-        "deviation": row.deviation.map(json::number),
+        "operations": pair(row.operations), "deviation": row.deviation.map(json::number),
     })
 }
 
 fn as_table(rows: &[Row]) -> String {
+    let counts: bool = rows.iter().any(|row| row.operations.is_some());
     let cells = |row: &Row| {
         let mut cells: Vec<String> = vec![title(&row.file, &row.entry), row.status.name().to_owned()];
-        cells.extend(row.cost.map(|cost| cost.map(table::short)).unwrap_or_default());
+        cells.extend(
+            if counts { row.operations } else { row.cost }.map(|cost| cost.map(table::short)).unwrap_or_default(),
+        );
         cells.extend(row.run_ns.map(|times| times.map(table::duration)).unwrap_or_default());
         cells.push(row.compile.map(|time| table::duration(time.as_nanos() as f64)).unwrap_or_default());
         cells.push(row.reason.clone().unwrap_or_default());
         cells
     };
-    let header = ["program", "status", "cost before", "after", "time before", "after", "compile", ""];
+    let header = [
+        "program",
+        "status",
+        if counts { "operations before" } else { "cost before" },
+        "after",
+        "time before",
+        "after",
+        "compile",
+        "",
+    ];
     table::render(&header, "llrrrrrl", &rows.iter().map(cells).collect::<Vec<_>>())
 }
 

@@ -61,6 +61,7 @@ impl Emitter<'_, '_> {
             return;
         }
         let (index, range) = self.enter_loop(step);
+        self.shared.fills.extend((builds && target.own.is_empty()).then_some((index, target.buffer)));
         iteration(self, index);
         let repeated: Loop = Loop::plain(index, range, self.code().close(Vec::new()));
         self.shared.finish_loop(repeated, start, builds && target.own.is_empty(), self.trips(step));

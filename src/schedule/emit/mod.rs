@@ -12,7 +12,7 @@ use rustc_hash::FxHashMap;
 
 use super::code::Code;
 use super::loops::{Procedure, Var};
-use super::merge::merge;
+use super::merge::{Fills, merge};
 use super::place::{self, Placement};
 use super::reuse::{Sizes, reuse};
 use super::{Setting, Unit};
@@ -39,6 +39,7 @@ struct Shared<'a> {
     /// The pointers of the arguments that outputs overwrite.
     lent: Vec<Var>,
     sizes: Sizes,
+    fills: Fills,
     /// How many statements so far rule out vector lanes around them.
     barriers: usize,
     /// Each loop so far that became a vector loop, and whether its accesses are contiguous.
@@ -82,6 +83,7 @@ pub(super) fn procedure<'a>(
         accesses: Vec::new(),
         lent: Vec::new(),
         sizes: Sizes::default(),
+        fills: Fills::default(),
         barriers: 0,
         vector_loops: Vec::new(),
     };
@@ -100,7 +102,7 @@ pub(super) fn procedure<'a>(
     let yields: Vec<Var> = shared.deliver(outputs, &targets);
     let mut procedure: Procedure = shared.code.finish(function.name.clone(), vars, yields);
     if setting.merges {
-        merge(&mut procedure);
+        merge(&mut procedure, &shared.fills);
     }
     reuse(&mut procedure, shared.sizes);
     procedure
