@@ -47,6 +47,15 @@ fn a_benchmark_is_read_as_it_is_written() {
 }
 
 #[test]
+fn system_headers_are_only_noise() {
+    let headers = ["assert", "complex", "immintrin", "inttypes", "limits", "math", "omp", "pthread", "stdbool", "sys/time", "unistd"];
+    let includes: String = headers.iter().map(|name| format!("#include <{name}.h>\n")).collect();
+    let folder = with(&format!("{includes}double f(int64_t n, bool b) {{ assert(n); return (INT_MAX - n) * M_PI / M_PI + b; }}"));
+    assert_eq!(results(&folder, "-D NDEBUG --arg n=2147483646 --arg b=true"), json!({ "result": 2.0 }));
+    folder.refuses("opt p.c", 2, &["p.c:12:", "`assert`", "NDEBUG"]);
+}
+
+#[test]
 fn run_infers_sizes_allocates_outputs_and_checks_positions() {
     let folder = with(
         "void f(int n, int m, double a[n][m + 1], int *k, double *y) {\n  for (int i = 0; i < n; i++)\n    y[2 * i] = a[i][k[i]] / (m / m);\n}",
@@ -225,6 +234,8 @@ fn nesting_works_or_meets_a_stated_limit() {
             &["limit"],
         );
     }
+    let nest = "for (int i = 0; i < n; i++) ".repeat(24);
+    with(&format!("void f(int n, double *p) {{ {nest} *p++ = 1; }}")).text("opt p.c --no-opt");
     let calls: String =
         (1..40).map(|k| format!("int f{k}(int x) {{ return f{0}(x) + f{0}(x + 1); }}\n", k - 1)).collect();
     with(&format!("int f0(int x) {{ return x; }}\n{calls}")).refuses("opt p.c", 2, &["limit"]);

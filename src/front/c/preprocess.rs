@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::io::Write;
+use std::ops::Range;
 use std::path::Path;
 use std::process::{Command, Output, Stdio};
 
@@ -16,6 +17,8 @@ use crate::source::{Error, Location, Result, Source, Span};
 const BRACKET_LIMIT: usize = 1_000;
 /// The most operators and keywords that may be open at once. The parser recurses on each.
 const CHAIN_LIMIT: usize = 20_000;
+/// The most declarations of system headers that are left out because they do not parse.
+const DROP_LIMIT: usize = 64;
 /// What the preprocessor calls the text that it is handed.
 const MAIN_FILE: &str = "<stdin>";
 
@@ -26,6 +29,8 @@ pub(super) struct Text {
     /// For each line: where it starts, its file's position in `files`, and its number there.
     lines: Vec<(usize, usize, usize)>,
     files: Vec<String>,
+    /// By file: whether it is a system header.
+    is_system: Vec<bool>,
     /// The files that have been pointed into, with the start of each line.
     opened: RefCell<FxHashMap<usize, (Source, Vec<usize>)>>,
 }
@@ -37,11 +42,16 @@ pub(super) fn parse(source: &Source, settings: &Settings) -> Result<(Text, Trans
         Some(text) => text,
         None => run_cpp(source, settings)?,
     };
-    let text: Text = Text::new(source, text);
+    let mut text: Text = Text::new(source, text);
+    text.trim_system_headers();
     text.check_depth()?;
-    match parse_preprocessed(&Config::with_gcc(), text.text.clone()) {
-        Ok(parsed) => Ok((text, parsed.unit)),
-        Err(cause) => Err(text.syntax_error(&cause)),
+    let mut dropped: usize = 0;
+    loop {
+        match parse_preprocessed(&Config::with_gcc(), text.text.clone()) {
+            Ok(parsed) => return Ok((text, parsed.unit)),
+            Err(cause) if dropped < DROP_LIMIT && text.drop_system_item(cause.offset) => dropped += 1,
+            Err(cause) => return Err(text.syntax_error(&cause)),
+        }
     }
 }
 
@@ -130,15 +140,16 @@ impl Text {
     fn new(source: &Source, raw: String) -> Text {
         let (mut text, mut lines, mut files) =
             (String::with_capacity(raw.len()), Vec::new(), vec![MAIN_FILE.to_owned()]);
-        let (mut file, mut number) = (0, 1);
+        let (mut file, mut number, mut is_system) = (0, 1, vec![false]);
         for line in raw.lines() {
             let directive: Option<&str> = line.trim_start().strip_prefix('#');
             let marker = directive.and_then(|rest| {
                 let (number, rest) = rest.trim_start().split_once(" \"")?;
-                Some((number.parse::<usize>().ok()?, rest.rsplit_once('"')?.0))
+                Some((number.parse::<usize>().ok()?, rest.rsplit_once('"')?))
             });
-            if let Some((next, name)) = marker {
+            if let Some((next, (name, flags))) = marker {
                 file = files.iter().position(|other| other == name).unwrap_or(files.len());
+                is_system.extend((file == files.len()).then(|| flags.contains('3')));
                 files.extend((file == files.len()).then(|| name.to_owned()));
                 number = next;
                 continue;
@@ -150,7 +161,54 @@ impl Text {
             }
             number += 1;
         }
-        Text { source: source.clone(), text, lines, files, opened: RefCell::default() }
+        Text { source: source.clone(), text, lines, files, is_system, opened: RefCell::default() }
+    }
+
+    /// Each declaration or definition of the file's own scope, and where its body starts if it is a function.
+    fn items(&self) -> Vec<(Range<usize>, Option<usize>)> {
+        let (bytes, mut items) = (self.text.as_bytes(), Vec::new());
+        let (mut start, mut at, mut depth, mut body): (usize, usize, usize, Option<usize>) = (0, 0, 0, None);
+        while let Some(&byte) = bytes.get(at) {
+            let head = || self.text[start..at].trim();
+            match byte {
+                b'"' | b'\'' => at += literal_length(&bytes[at..]) - 1,
+                b'{' if depth == 0 && head().ends_with(')') && !head().ends_with(")))") && !head().starts_with("typedef") => {
+                    (depth, body) = (1, Some(at));
+                }
+                b'(' | b'[' | b'{' => depth += 1,
+                b')' | b']' | b'}' => depth = depth.saturating_sub(1),
+                _ if start == at && byte.is_ascii_whitespace() => start += 1,
+                _ => {}
+            }
+            at += 1;
+            if depth == 0 && (byte == b';' || body.is_some()) {
+                items.push((std::mem::replace(&mut start, at)..at, body.take()));
+            }
+        }
+        items
+    }
+
+    fn is_from_system(&self, item: &Range<usize>) -> bool {
+        [item.start, item.end - 1].iter().all(|&offset| self.is_system[self.line_of(offset).1])
+    }
+
+    fn blank(&mut self, range: Range<usize>) {
+        self.text.replace_range(range.clone(), &" ".repeat(range.len()));
+    }
+
+    /// Leaves out the functions that system headers define. They are full of the compiler's own extensions.
+    fn trim_system_headers(&mut self) {
+        for (item, body) in if self.is_system.contains(&true) { self.items() } else { Vec::new() } {
+            if body.is_some() && self.is_from_system(&item) {
+                self.blank(item);
+            }
+        }
+    }
+
+    /// Leaves out the declaration around a position, if it comes from a system header.
+    fn drop_system_item(&mut self, offset: usize) -> bool {
+        let item = self.items().into_iter().map(|(item, _)| item).find(|item| item.contains(&offset) && self.is_from_system(item));
+        item.map(|item| self.blank(item)).is_some()
     }
 
     fn line_of(&self, offset: usize) -> (usize, usize, usize) {

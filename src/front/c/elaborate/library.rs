@@ -64,6 +64,7 @@ impl<'a> Elaborator<'a> {
                 let error = self.unsupported(span, format!("this call of `{name}`"));
                 return Err(error.help("it can start a pointer that is declared in the entry's outermost block"));
             }
+            "__assert_fail" => return Err(self.unsupported(span, "`assert`").help("`-D NDEBUG` leaves it out")),
             _ => match operator(name) {
                 Some((prim, ..)) => prim.arity(),
                 None => {

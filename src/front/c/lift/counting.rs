@@ -12,10 +12,11 @@ use crate::ir::typing::Known;
 use crate::ir::{Const, Id, Prim, Scalar};
 
 /// A variable that is `base + step * index`, modulo its width.
+#[derive(Clone)]
 pub(super) struct Induction {
     pub variable: usize,
     base: Poly,
-    step: Poly,
+    pub step: Poly,
     /// Whether it never wraps.
     is_exact: bool,
 }

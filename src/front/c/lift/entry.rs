@@ -1,5 +1,6 @@
 //! The function's parameters and results, and the test of its arguments.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::access::Reach;
@@ -10,7 +11,7 @@ use crate::front::Request;
 use crate::ir::plain::{Array, Axis, Input, Origin, Plain, Stmt};
 use crate::ir::typing::Known;
 use crate::ir::{
-    Const, Dim, ELEMENT_LIMIT, Function, Id, Op, Output, Param, Prim, Program, Scalar, Site, Sites, Tensor,
+    Const, Dim, ELEMENT_LIMIT, Function, Id, Node, Op, Output, Param, Prim, Program, Scalar, Site, Sites, Tensor,
 };
 use crate::source::{Error, Location, Result};
 
@@ -38,6 +39,7 @@ pub(in crate::front::c) fn lift(
         demands: Demands::default(),
         exact: Default::default(),
         obstacles: Default::default(),
+        strides: Default::default(),
         notes: Default::default(),
     };
     let mut function: Function = Function::new(&plain.name);
@@ -192,9 +194,17 @@ impl Lifter<'_> {
     }
 
     fn greatest(&mut self, values: impl IntoIterator<Item = Id>) -> Id {
-        let mut values: Vec<Id> = values.into_iter().collect();
-        values.sort_unstable();
-        self.terms.combine(Prim::Max, values, Const::index(0))
+        // Of those that differ by a constant under one test, as a stencil's do, only the highest counts.
+        let mut highest: BTreeMap<(Option<Id>, Poly), (i128, Id)> = BTreeMap::new();
+        for value in values {
+            let Node { op, args, .. } = &self.terms[value];
+            let is_gated: bool = *op == Op::If && self.terms.int(args[2]) == Some(0);
+            let (test, end): (Option<Id>, Id) = if is_gated { (Some(args[0]), args[1]) } else { (None, value) };
+            let end: Poly = self.terms.poly(end);
+            let known = highest.entry((test, end.offset(-end.constant()))).or_insert((end.constant(), value));
+            *known = (end.constant(), value).max(*known);
+        }
+        self.terms.combine(Prim::Max, highest.into_values().map(|(_, value)| value), Const::index(0))
     }
 
     /// The extents of each input, what bare pointers must meet, and what copies need.

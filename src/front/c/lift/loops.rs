@@ -31,6 +31,9 @@ impl Lifter<'_> {
             Plan { source, counting, carried: source.carried.clone(), written: Stmt::written(&source.body) };
         let Counting { lo, hi, .. } = plan.counting;
         let around: Option<usize> = plan.written.iter().filter_map(|&array| self.frame_of(array)).max();
+        for found in self.strides.get(&plan.key()).cloned().unwrap_or_default().into_iter().filter(|_| is_counted) {
+            self.adopt(&mut plan.counting, found);
+        }
         let obstacle: Option<String> = loop {
             let is_even = |variable: usize| plan.counting.inductions.iter().any(|known| known.variable == variable);
             plan.carried.retain(|&variable| !is_counted || !is_even(variable));
@@ -39,7 +42,12 @@ impl Lifter<'_> {
             }
             let Err(Obstacle { reason, remedy, .. }) = self.attempt(&plan, &[[lo, hi]])? else { break None };
             match remedy {
-                Some(Remedy::Induction(found)) => self.adopt(&mut plan.counting, found),
+                Some(Remedy::Induction(found)) => {
+                    if self.terms.is_early_poly(&found.step) {
+                        self.strides.entry(plan.key()).or_default().push(found.clone());
+                    }
+                    self.adopt(&mut plan.counting, found);
+                }
                 // The loop around gives up, and this one then has its turn again.
                 Some(_) if around.is_some() => break Some(reason),
                 Some(Remedy::Split(at)) if self.split(&plan, at)? => break None,

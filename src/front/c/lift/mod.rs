@@ -102,6 +102,8 @@ struct Lifter<'a> {
     exact: Renaming,
     /// By a loop's address: why its iterations must run in order.
     obstacles: FxHashMap<usize, String>,
+    /// By a loop's address: the inductions that took an attempt to find, and that are the same wherever it runs.
+    strides: FxHashMap<usize, Vec<Induction>>,
     notes: FxHashMap<usize, (Location, String)>,
 }
 
