@@ -48,9 +48,23 @@ fn a_benchmark_is_read_as_it_is_written() {
 
 #[test]
 fn system_headers_are_only_noise() {
-    let headers = ["assert", "complex", "immintrin", "inttypes", "limits", "math", "omp", "pthread", "stdbool", "sys/time", "unistd"];
+    let headers = [
+        "assert",
+        "complex",
+        "immintrin",
+        "inttypes",
+        "limits",
+        "math",
+        "omp",
+        "pthread",
+        "stdbool",
+        "sys/time",
+        "tgmath",
+    ];
     let includes: String = headers.iter().map(|name| format!("#include <{name}.h>\n")).collect();
-    let folder = with(&format!("{includes}double f(int64_t n, bool b) {{ assert(n); return (INT_MAX - n) * M_PI / M_PI + b; }}"));
+    let folder = with(&format!(
+        "{includes}double f(int64_t n, bool b) {{ assert(n); return (INT_MAX - n) * M_PI / M_PI + b * (sizeof sqrt(2.0f) < sizeof pow(2.0f, n)); }}"
+    ));
     assert_eq!(results(&folder, "-D NDEBUG --arg n=2147483646 --arg b=true"), json!({ "result": 2.0 }));
     folder.refuses("opt p.c", 2, &["p.c:12:", "`assert`", "NDEBUG"]);
 }
@@ -185,6 +199,8 @@ fn what_is_not_supported_is_refused_by_name_and_line() {
         ("", "x[0] = sqrt(1, 2);", "2 arguments"),
         ("int count;", "x[0] = count;", "global `count`"),
         ("static int count; void g(void) { count++; }", "x[0] = count;", "global `count`"),
+        ("static int t[2][2]; int *g(void) { return t[1]; }", "x[0] = t[0][0];", "global `t`"),
+        ("static int t[2]; void g(void) { t[t[0]] += 1; }", "x[0] = t[0];", "global `t`"),
         ("static const int t[2] = {1, 2};", "*(int *)t = 1;", "constant"),
         ("", "static int calls; calls++;", "`calls`"),
         ("", "double **p = &x;", "pointer to a pointer"),

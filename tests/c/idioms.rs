@@ -23,6 +23,8 @@ const KERNELS: &[&str] = &[
     "for (i = 0; i < n; i++) for (j = 0; j < n; j++) B(i, j) = i == 0 || j == n - 1 ? 0 : A(i - 1, j) / 2 + A(i, j + 1) / 2;",
     "for (i = 0; i < n; i++) { double row[3] = {1}; for (j = 0; j < 3; j++) row[j] += A(i, j); for (j = 0; j < 3; j++) B(i, 2 - j) = row[j] * row[0]; }",
     "for (i = 0; i < n; i++) for (j = 0; j < n; j++) B(i, j) = A(i > 0 ? i - 1 : 0, j) / 2 + A(i / 2, j < n - 1 ? j + 1 : j) / 4 + x[k[j] & 3] / 4;",
+    "for (i = 1; i < n; i++) for (j = n - 1; j > 0; j--) if (x[i] < y[j]) A(i, j) = A(i - 1, j) / 2; else A(i, j) = A(i, j + 1) / 2 + B(i, j);",
+    "for (i = 0; i < n; i++) for (j = 1; j < n; j++) { A(i, j) = 1 / (3 + A(i, j - 1)); B(j, i) = (x[j] - B(j - 1, i)) / (3 + A(i, j - 1)); }",
     "t = -9; for (i = 0; i < n; i++) for (j = 0; j < n; j++) { if (A(i, j) > t) t = A(i, j); if (B(i, j) < 0) l++; } return t + l;",
 ];
 
@@ -62,7 +64,7 @@ const IDIOMS: &[(&str, &str)] = &[
         "for (i = 0; i < n; i++) x[i] = g(n, &A(i, 0), y);",
     ),
     (
-        "static const short h[][3] = {{1, -2}, [2] = {4, 5, 6}, 7};",
+        "static short h[][3] = {{1, -2}, [2] = {4, 5, 6}, 7};",
         "enum { SKIP = 2, SCALE }; for (i = 0; i < n; i++) x[i] *= h[i % 4][k[i] % 3] * SCALE + sizeof h / sizeof *h;",
     ),
     (

@@ -25,7 +25,7 @@ pub fn function(seed: u64) -> Function {
     let mut writer = Writer { rng, depth: 0, is_wild, labels: 0, ahead: Vec::new(), favourite: None };
     let nests: Vec<String> = (0..writer.rng.usize(1..3)).map(|_| writer.repeat(3)).collect();
     let body = format!(
-        "int i = 0, j = 0, l = 0, c = 0, fuel = 9; double t = 0.5, u = -1, w[s];\n\
+        "int i = 0, j = 0, l = 0, c = 0, pi = 0, pj = 0, pl = 0, fuel = 9; double t = 0.5, u = -1, w[s];\n\
          for (int z = 0; z < s; z++) w[z] = z;\n{}\n{}",
         nests.join("\n"),
         writer.pick(&["", "", "return t;", "return t + u + c;", "return w[1] + i + j;"]),
@@ -49,7 +49,7 @@ impl Writer {
             0..=9 => i,
             10 | 11 => format!("{i} + {}", self.rng.u8(1..4)),
             12 => format!("n - {i}"),
-            13 => self.rng.u8(..4).to_string(),
+            13 => self.pick(&["0", "1", "2", "3", "pi", "pj"]),
             14 | 15 => format!("k[{i}]"),
             16 => format!("({i} + {j}) / 2"),
             17 => format!("({i} > 0 ? {i} - 1 : 0)"),
@@ -103,7 +103,7 @@ impl Writer {
 
     fn repeat(&mut self, size: u32) -> String {
         let (i, outer) = (COUNTERS[self.depth], self.counter());
-        let head = match self.rng.u8(..16) {
+        let head = match self.rng.u8(..18) {
             0 => format!("{i} = n - 1; {i} >= 0; {i}--"),
             1 => format!("{i} = 0; {i} < {outer}; {i}++"),
             2 => format!("{i} = {outer} + 1; {i} < n; ++{i}"),
@@ -113,6 +113,9 @@ impl Writer {
             6 => format!("{} {i} = 0; {i} < n; {i}++", self.pick(&["unsigned", "long", "unsigned long", "short"])),
             7 => format!("int {i} = n; {i} > (int){outer}; {i} -= {}", self.rng.u8(1..3)),
             8 => format!("{i} = 0; {i} != n; {i}++"),
+            9 => self
+                .pick(&["_ = 0; _ < 3 && _ < n; _++", "_ = 0, p_ = 0; _ < n; _++, p_++", "int _ = n; _-- > 0;"])
+                .replace('_', i),
             _ => format!("{}{i} = 0; {i} < n; {i}++", self.pick(&["", "int "])),
         };
         self.depth += 1;
@@ -151,6 +154,13 @@ impl Writer {
                 self.pick(&["t", "x[0]", "y[i]"])
             ),
             11 if size > 0 && self.depth < 3 => format!("t = {value}; {} {} = t;", self.repeat(0), self.element()),
+            12 if size > 0 && self.depth < 3 => {
+                let inner = format!("{} {} {operator} {value};", self.repeat(size - 1), self.element());
+                format!("{{ double w[s]; for (int z = 0; z < s; z++) w[z] = x[z] + {}; {inner} }}", self.counter())
+            }
+            13 => {
+                format!("{{ double *q = &{}, v = *q; *q = {value}; {} {operator} v; }}", self.element(), self.element())
+            }
             18 => format!("if ({}) {};", self.test(), self.pick(&["break", "continue", "continue", "return t"])),
             19 if !self.ahead.is_empty() => {
                 format!("if ({}) goto ahead{};", self.test(), self.ahead[self.rng.usize(..self.ahead.len())])

@@ -172,7 +172,11 @@ impl Text {
             let head = || self.text[start..at].trim();
             match byte {
                 b'"' | b'\'' => at += literal_length(&bytes[at..]) - 1,
-                b'{' if depth == 0 && head().ends_with(')') && !head().ends_with(")))") && !head().starts_with("typedef") => {
+                b'{' if depth == 0
+                    && head().ends_with(')')
+                    && !head().ends_with(")))")
+                    && !head().starts_with("typedef") =>
+                {
                     (depth, body) = (1, Some(at));
                 }
                 b'(' | b'[' | b'{' => depth += 1,
@@ -207,7 +211,11 @@ impl Text {
 
     /// Leaves out the declaration around a position, if it comes from a system header.
     fn drop_system_item(&mut self, offset: usize) -> bool {
-        let item = self.items().into_iter().map(|(item, _)| item).find(|item| item.contains(&offset) && self.is_from_system(item));
+        let item = self
+            .items()
+            .into_iter()
+            .map(|(item, _)| item)
+            .find(|item| item.contains(&offset) && self.is_from_system(item));
         item.map(|item| self.blank(item)).is_some()
     }
 

@@ -153,11 +153,16 @@ impl Sizes<'_> {
             let bytes: Var = words[1..].iter().fold(size, |bytes, &extent| code.prim(Prim::Mul, &[bytes, extent]));
             let bytes: Var = code.cast(bytes, POINTER);
             let end: Option<Var> = origin.axes[input][0].assumed.map(|_| code.prim(Prim::Add, &[words[0], bytes]));
-            spans.extend((!array.is_restrict).then_some((written.contains(&at), words[0], end)));
+            // `restrict` arrays may interleave, which a copy would not respect.
+            spans.extend((!array.is_restrict || copies > Copies::Nowhere).then_some((
+                written.contains(&at),
+                words[0],
+                end,
+            )));
         }
         for (k, &(writes_a, start_a, end_a)) in spans.iter().enumerate() {
             for &(_, start_b, end_b) in spans[..k].iter().filter(|other| writes_a || other.0) {
-                // The front end has made sure that their types keep the others apart.
+                // Types or `restrict` keep the others apart, as the front end has made sure.
                 if let Some((end_a, end_b)) = end_a.zip(end_b) {
                     let apart: [Var; 2] = [[end_a, start_b], [end_b, start_a]].map(|pair| code.prim(Prim::Le, &pair));
                     tests.push(code.any(&apart));

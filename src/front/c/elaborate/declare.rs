@@ -59,7 +59,12 @@ impl<'a> Elaborator<'a> {
                     _ if super::call::parameters(&item.node.declarator.node).is_some() => {
                         return Err(self.unsupported(span, format!("a pointer to the function `{name}`")));
                     }
-                    Some(StorageClassSpecifier::Static) => specifiers.is_const || !self.file.changes(name),
+                    Some(StorageClassSpecifier::Static) if !specifiers.is_const => {
+                        let rank: usize =
+                            self.declared(specifiers.ty.clone(), &item.node.declarator.node)?.axes().1.len();
+                        self.file.only_reads(name, rank)
+                    }
+                    Some(StorageClassSpecifier::Static) => true,
                     _ => specifiers.is_const && item.node.initializer.is_some(),
                 };
                 if !is_settled {
@@ -212,10 +217,6 @@ impl<'a> Elaborator<'a> {
         let known: Option<Vec<(usize, Const)>> =
             cells.iter().map(|(at, value)| Some((*at, value.constant()?))).collect();
         if let Some(known) = known.filter(|_| is_static || is_const) {
-            if !is_const && self.frames.last().is_some_and(|frame| frame.name.is_empty()) {
-                let error = self.unsupported(span, format!("the global array `{name}`, which can change,"));
-                return Err(error.help("pass it as a parameter, or make it `const`"));
-            }
             let mut table: Tensor = Tensor::zeros(elem, &shape)?;
             known.into_iter().for_each(|(at, value)| table.set(at, value));
             let pointer: Pointer = self.add_array(name, ty, span)?;

@@ -99,10 +99,13 @@ impl<'a> File<'a> {
         })
     }
 
-    /// Whether any function assigns to a variable of this name or takes its address.
-    pub fn changes(&self, name: &str) -> bool {
-        let mut uses = self.functions.iter().map(|(_, function)| Uses::of(function));
-        uses.any(|uses| uses.assigned.contains(name) || uses.addressed.contains(name))
+    /// Whether every use of a name, in any function, only reads an element by this many subscripts.
+    pub fn only_reads(&self, name: &str, rank: usize) -> bool {
+        let mut reader: Reader = Reader { name, rank, is_only_read: true };
+        self.functions
+            .iter()
+            .for_each(|(_, function)| reader.visit_function_definition(&function.node, &function.span));
+        reader.is_only_read
     }
 }
 
@@ -124,22 +127,66 @@ impl<'a> Visit<'a> for Uses<'a> {
     }
 
     fn visit_unary_operator_expression(&mut self, unary: &'a UnaryOperatorExpression, span: &'a Span) {
-        use UnaryOperator::{Address, PostDecrement, PostIncrement, PreDecrement, PreIncrement};
-        match unary.operator.node {
-            Address => self.addressed.extend(named(&unary.operand.node)),
-            PostDecrement | PostIncrement | PreDecrement | PreIncrement => {
-                self.assigned.extend(named(&unary.operand.node))
-            }
-            _ => {}
-        }
+        let names: &mut FxHashSet<&str> =
+            if unary.operator.node == UnaryOperator::Address { &mut self.addressed } else { &mut self.assigned };
+        names.extend(named(&unary.operand.node).filter(|_| changes(&unary.operator.node)));
         visit::visit_unary_operator_expression(self, unary, span);
     }
 
     fn visit_binary_operator_expression(&mut self, binary: &'a BinaryOperatorExpression, span: &'a Span) {
-        let operator: &BinaryOperator = &binary.operator.node;
-        if *operator == BinaryOperator::Assign || super::expression::compound(operator).is_some() {
-            self.assigned.extend(named(&binary.lhs.node));
-        }
+        self.assigned.extend(named(&binary.lhs.node).filter(|_| assigns(&binary.operator.node)));
         visit::visit_binary_operator_expression(self, binary, span);
     }
+}
+
+/// Looks for a use of an array that could change it.
+struct Reader<'n> {
+    name: &'n str,
+    rank: usize,
+    is_only_read: bool,
+}
+
+impl Reader<'_> {
+    /// The subscripts of an expression, if it is the name with some of them.
+    fn subscripts<'a>(&self, mut expression: &'a Expression) -> Option<Vec<&'a Node<Expression>>> {
+        let mut subscripts: Vec<&Node<Expression>> = Vec::new();
+        while let Expression::BinaryOperator(binary) = expression
+            && binary.node.operator.node == BinaryOperator::Index
+        {
+            subscripts.push(&binary.node.rhs);
+            expression = &binary.node.lhs.node;
+        }
+        (named(expression) == Some(self.name)).then_some(subscripts)
+    }
+}
+
+impl<'a> Visit<'a> for Reader<'_> {
+    fn visit_expression(&mut self, expression: &'a Expression, span: &'a Span) {
+        let target: Option<&Node<Expression>> = match expression {
+            Expression::SizeOfVal(_) => return,
+            Expression::UnaryOperator(unary) => {
+                Some(&*unary.node.operand).filter(|_| changes(&unary.node.operator.node))
+            }
+            Expression::BinaryOperator(binary) => {
+                Some(&*binary.node.lhs).filter(|_| assigns(&binary.node.operator.node))
+            }
+            _ => None,
+        };
+        self.is_only_read &= target.is_none_or(|target| self.subscripts(&target.node).is_none());
+        let Some(subscripts) = self.subscripts(expression) else {
+            return visit::visit_expression(self, expression, span);
+        };
+        self.is_only_read &= subscripts.len() == self.rank;
+        subscripts.into_iter().for_each(|subscript| self.visit_expression(&subscript.node, &subscript.span));
+    }
+}
+
+/// Whether an operator can change its operand, now or through the address that it takes.
+fn changes(operator: &UnaryOperator) -> bool {
+    use UnaryOperator::{Address, PostDecrement, PostIncrement, PreDecrement, PreIncrement};
+    matches!(operator, Address | PostDecrement | PostIncrement | PreDecrement | PreIncrement)
+}
+
+fn assigns(operator: &BinaryOperator) -> bool {
+    *operator == BinaryOperator::Assign || super::expression::compound(operator).is_some()
 }

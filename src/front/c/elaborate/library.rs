@@ -53,6 +53,7 @@ impl<'a> Elaborator<'a> {
     pub(super) fn library(&mut self, spelled: &str, arguments: &'a [Node<Expression>], span: Span) -> Result<Value> {
         let name: &str = spelled.strip_prefix("__builtin_").unwrap_or(spelled);
         let arity: usize = match name {
+            "tgmath" if name != spelled => return self.generic(arguments, span),
             "huge_val" | "inf" => return Ok(known(Const::f64(f64::INFINITY))),
             "huge_valf" | "inff" => return Ok(known(Const::f32(f32::INFINITY))),
             "nan" => return Ok(known(Const::f64(f64::NAN))),
@@ -79,10 +80,8 @@ impl<'a> Elaborator<'a> {
                 .error(span, format!("`{name}` has {arity} parameters, but is given {} arguments", arguments.len())));
         }
         let mut values: Vec<Value> = arguments.iter().map(|argument| self.value(argument)).collect::<Result<_>>()?;
-        if let Some((prim, ty, result)) = operator(name) {
-            let args = values.into_iter().map(|value| self.number(value, span).map(|(x, from)| cast(x, from, ty)));
-            let value: Expr = Expr::prim_at(prim, args.collect::<Result<_>>()?, Site::default());
-            return Ok(Value::Number(cast(value, ty, result), result));
+        if let Some(operator) = operator(name) {
+            return self.compute(operator, values, span);
         }
         match name {
             "expect" => self.convert(values.swap_remove(0), &CType::Number(Scalar::I64), span),
@@ -90,6 +89,30 @@ impl<'a> Elaborator<'a> {
             _ if arity == 3 => self.memory(name, values, span),
             _ => self.classify(name, values.swap_remove(0), span),
         }
+    }
+
+    fn compute(&self, (prim, ty, result): (Prim, Scalar, Scalar), values: Vec<Value>, span: Span) -> Result<Value> {
+        let args = values.into_iter().map(|value| self.number(value, span).map(|(x, from)| cast(x, from, ty)));
+        let value: Expr = Expr::prim_at(prim, args.collect::<Result<_>>()?, Site::default());
+        Ok(Value::Number(cast(value, ty, result), result))
+    }
+
+    /// A macro of `tgmath.h`, which lists the functions for `float`, `double` and other types before the arguments.
+    fn generic(&mut self, arguments: &'a [Node<Expression>], span: Span) -> Result<Value> {
+        let name = |k: usize| match &arguments.get(k)?.node {
+            Expression::Identifier(name) => Some(name.node.name.as_str()),
+            _ => None,
+        };
+        let pair = name(0).and_then(operator).zip(name(1).and_then(operator));
+        let Some((single, double)) =
+            pair.filter(|(single, double)| single.0 == double.0 && single.0.arity() + 2 <= arguments.len())
+        else {
+            return Err(self.unsupported(span, format!("a call of `{}`", name(1).unwrap_or("__builtin_tgmath"))));
+        };
+        let given: &'a [Node<Expression>] = &arguments[arguments.len() - single.0.arity()..];
+        let values: Vec<Value> = given.iter().map(|argument| self.value(argument)).collect::<Result<_>>()?;
+        let is_single: bool = values.iter().all(|value| matches!(value, Value::Number(_, Scalar::F32)));
+        self.compute(if is_single { single } else { double }, values, span)
     }
 
     /// What `malloc` gave is released when the entry returns.

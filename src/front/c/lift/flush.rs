@@ -258,9 +258,9 @@ impl Lifter<'_> {
     fn writes(&mut self, writes: &[Write], level: usize) -> Id {
         let mut parts: Vec<Id> = Vec::new();
         for run in writes.chunk_by(|a, b| a.nest.len() > level && a.nest.get(level) == b.nest.get(level)) {
-            let Write { nest, at, value, combines, .. } = &run[0];
+            let Write { nest, at, value, combines, site, .. } = &run[0];
             parts.push(match nest.get(level) {
-                None => self.terms.add(combines.map_or(Op::Put, Op::Bucket), &[&[*value], &at[..]].concat()),
+                None => self.terms.add_at(combines.map_or(Op::Put, Op::Bucket), &[&[*value], &at[..]].concat(), *site),
                 Some(around) => {
                     let inside: Id = self.writes(run, level + 1);
                     match *around {

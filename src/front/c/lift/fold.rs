@@ -61,11 +61,19 @@ impl Lifter<'_> {
         culprit
     }
 
-    fn sequence(&mut self, firsts: &[Id], holes: &[Id], nexts: &[Id], index: Id, test: Id) -> Vec<Id> {
-        let (init, next) = (self.terms.bundle(firsts), self.terms.bundle(nexts));
+    /// What the `loop` over `index` carries, if it starts with these values.
+    pub(super) fn carried(&mut self, firsts: &[Id], index: Id) -> Vec<Id> {
+        let init: Id = self.terms.bundle(firsts);
         let carried: Op = Op::Carried(self.terms.ty(init));
         let carried: Id = self.terms.add(carried, &[index]);
-        let mut map: Renaming = holes.iter().copied().zip(self.terms.unbundle(carried, holes.len())).collect();
+        self.terms.unbundle(carried, firsts.len())
+    }
+
+    /// The last values of a `loop` that takes `holes` to `nexts`.
+    pub(super) fn sequence(&mut self, firsts: &[Id], holes: &[Id], nexts: &[Id], index: Id, test: Id) -> Vec<Id> {
+        let (init, next) = (self.terms.bundle(firsts), self.terms.bundle(nexts));
+        let pairs = holes.iter().copied().zip(self.carried(firsts, index));
+        let mut map: Renaming = pairs.filter(|(hole, carried)| hole != carried).collect();
         let [test, next] = [test, next].map(|term| self.terms.replace(term, &mut map));
         let last: Id = self.terms.add(Op::Loop, &[init, index, test, next]);
         self.terms.unbundle(last, holes.len())

@@ -46,6 +46,12 @@ impl Lifter<'_> {
     fn without(&mut self, index: Id, bound: &Bound) -> Option<Vec<Bound>> {
         let (slope, rest) = self.linear(&bound.value, index)?;
         let rises: bool = match slope.as_number() {
+            // Either end will do, so it is the one at which the value is reached, as the last tile reaches the end.
+            Some(0) => bound
+                .reached
+                .iter()
+                .flatten()
+                .any(|fact| fact.split(index).is_some_and(|(slope, _)| slope.constant() > 0)),
             Some(slope) => slope > 0,
             None => {
                 let rises: bool = slope.leading()?.1 > 0;

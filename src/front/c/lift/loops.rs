@@ -3,10 +3,10 @@
 use super::super::live::assigned;
 use super::counting::Counting;
 use super::solve::Level;
+use super::terms::DATA;
 use super::{Lifted, Lifter, Mark, Obstacle, Remedy};
 use crate::ir::plain::{Expr, Loop, Stmt};
-use crate::ir::typing::Known;
-use crate::ir::{Id, Op, Prim, Scalar};
+use crate::ir::{Const, Id, Op, Prim, Scalar};
 
 /// A loop, and what is known of it before its body is run.
 pub(super) struct Plan<'l> {
@@ -133,20 +133,58 @@ impl Lifter<'_> {
     /// The loop as it stands, carrying the arrays that it writes.
     fn iterate(&mut self, plan: &Plan) -> Lifted<()> {
         let index: Id = self.terms.index(plan.counting.lo, plan.counting.hi);
-        let first: Vec<Id> = self.state(&plan.carried, &plan.written);
-        let init: Id = self.terms.bundle(&first);
-        let carried: Op = Op::Carried(self.terms.ty(init));
-        let carried: Id = self.terms.add(carried, &[index]);
-        let values: Vec<Id> = self.terms.unbundle(carried, first.len());
-        self.set_state(&plan.carried, &plan.written, &values);
+        let mut first: Vec<Id> = self.state(&plan.carried, &plan.written);
+        let mut holes: Vec<Id> = self.carried(&first, index);
+        self.set_state(&plan.carried, &plan.written, &holes);
+        let arrays: Vec<Id> = self.state(&[], &plan.written);
         self.sequential += 1;
         let test: Id = self.iteration(plan, index)?;
         self.sequential -= 1;
-        let next: Vec<Id> = self.state(&plan.carried, &plan.written);
-        let next: Id = self.terms.bundle(&next);
-        let last: Id = self.terms.add(Op::Loop, &[init, index, test, next]);
-        let values: Vec<Id> = self.terms.unbundle(last, first.len());
-        self.set_state(&plan.carried, &plan.written, &values);
+        let mut nexts: Vec<Id> = self.state(&plan.carried, &plan.written);
+        let mut recent: Vec<Id> = Vec::new();
+        for (k, start) in (plan.carried.len()..).zip(arrays).filter(|_| plan.counting.tests.is_empty()) {
+            if let Some([init, read, value]) = self.recent(first[k], start, nexts[k], index) {
+                first.push(init);
+                recent.push(read);
+                nexts.push(value);
+            }
+        }
+        holes.extend(recent);
+        let lasts: Vec<Id> = self.sequence(&first, &holes, &nexts, index, test);
+        self.set_state(&plan.carried, &plan.written, &lasts);
         Ok(())
+    }
+
+    /// A read of what the iteration before has just stored, which can stay in a register: its value for the first
+    /// iteration, the read, and the stored value. The array is `before` the loop, and goes from `start` to `end`.
+    fn recent(&mut self, before: Id, start: Id, end: Id, index: Id) -> Option<[Id; 3]> {
+        let (put, [lo, hi, one]) = (self.only_put(end, start)?, self.terms[index].range());
+        (!put.args[1..].iter().any(|&position| self.terms.has(position, DATA))).then_some(())?;
+        let earlier: Id = self.terms.apply(Prim::Sub, &[index, one]);
+        let at: Vec<Id> =
+            put.args[1..].iter().map(|&position| self.terms.substitute(position, &[(index, earlier)])).collect();
+        let parts: Vec<Id> = self.terms.since(start, [put.args[0]]);
+        let is_it = |&read: &Id| {
+            let (mut array, mut positions) = (read, Vec::new());
+            while self.terms[array].op == Op::Get {
+                positions.insert(0, self.terms[array].args[1]);
+                array = self.terms[array].args[0];
+            }
+            array == start
+                && positions.len() == at.len()
+                && !self.is_checked(&positions)
+                && self.is_same_place(&positions, &at)
+        };
+        let read: Id = parts.into_iter().find(is_it)?;
+        // The first iteration reads it, if there is one.
+        let mut first: Id = before;
+        for position in at {
+            let (position, extent) = (self.terms.substitute(position, &[(index, lo)]), self.terms.extent(first, 0));
+            let position: Id = self.terms.checked(position, extent, put.site);
+            first = self.terms.get(first, &[position]);
+        }
+        let (runs, nothing) = (self.terms.apply(Prim::Lt, &[lo, hi]), Const::int(self.terms.scalar(read), 0));
+        let nothing: Id = self.terms.value(nothing);
+        Some([self.terms.choose(runs, first, nothing), read, put.args[0]])
     }
 }

@@ -115,6 +115,21 @@ impl Lifter<'_> {
         put.map_or_else(|| self.terms.get(array, at), |put| put.args[0])
     }
 
+    /// The `put` that makes `after` of `before`, if one does.
+    pub(super) fn only_put(&self, after: Id, before: Id) -> Option<Node> {
+        let Node { op: Op::Scatter, args, .. } = &self.terms[after] else { return None };
+        Some(self.terms[args[1]].clone()).filter(|put| put.op == Op::Put && args[0] == before)
+    }
+
+    /// One store for a branch whose arms each make one to the same element of an array, which was `before` it.
+    pub(super) fn either_put(&mut self, array: usize, test: Id, [before, then, otherwise]: [Id; 3]) -> Option<Id> {
+        let (a, b) = (self.only_put(then, before)?, self.only_put(otherwise, before)?);
+        self.is_same_place(&a.args[1..], &b.args[1..]).then_some(())?;
+        let (at, value) = (self.positions(array, &a.args[1..], a.site), self.terms.choose(test, a.args[0], b.args[0]));
+        let put: Id = self.terms.add_at(Op::Put, &[&[value], &at[..]].concat(), a.site);
+        Some(self.terms.add(Op::Scatter, &[before, put]))
+    }
+
     /// The test under which a noted write is to `at`, and the value that it then writes.
     fn written(&mut self, frame: usize, k: usize, at: &[Id]) -> Option<(Id, Id)> {
         let mut write: Write = self.frames[frame].writes[k].clone();

@@ -239,8 +239,13 @@ impl Lifter<'_> {
                 self.apart(|this| this.under(test, taken, |this| this.block(&branch.arms[usize::from(!taken)])))?;
             Ok((self.state(&branch.results, &arrays), writes))
         };
-        let ((then, then_writes), (otherwise, other_writes)) = (arm(true)?, arm(false)?);
+        let ((mut then, then_writes), (mut otherwise, other_writes)) = (arm(true)?, arm(false)?);
         self.merge(test, [then_writes, other_writes])?;
+        if let ([array], [], [start]) = (&arrays[..], &branch.results[..], &before[variables.len()..])
+            && let Some(stored) = self.either_put(*array, test, [*start, then[0], otherwise[0]])
+        {
+            (then[0], otherwise[0]) = (stored, stored);
+        }
 
         // One branch gives all that comes from an arm's loops and stores, so that those run once.
         let is_joint = |this: &mut Self, k: usize| {
