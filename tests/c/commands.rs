@@ -153,6 +153,27 @@ fn a_sequential_loop_copies_no_array() {
 }
 
 #[test]
+fn explain_names_what_keeps_a_loop_sequential() {
+    let folder = with(
+        "void f(int n, double t, double *x, double *y, int *k) {\n\
+         for (int i = 0; i < n; i++) y[i] = 1;\n\
+         for (int i = 1; i < n; i++) {\n  double v = x[i - 1];\n  x[i] = v * v;\n}\n\
+         for (int i = 0; i < n; i++) y[i] = t = t * t;\n\
+         while (*y < 9) y[*k]++;\n}",
+    );
+    let text = folder.text("explain p.c");
+    let notes: Vec<&str> = text.lines().filter(|line| line.starts_with("p.c:")).collect();
+    let wanted = [
+        ["p.c:3:", "`x` at line 4 may be what line 5 wrote"],
+        ["p.c:7:", "`t` carries a value"],
+        ["p.c:8:", "how often it runs"],
+        ["p.c:1:", "how far `y` reaches"],
+    ];
+    assert_eq!(notes.len(), wanted.len(), "{text}");
+    assert!(notes.iter().zip(wanted).all(|(note, parts)| parts.iter().all(|part| note.contains(part))), "{text}");
+}
+
+#[test]
 fn scratch_arrays_need_not_be_written() {
     let folder = with(
         "void f(int n, double x[n], double t[n], double y[n]) { for (int i = 0; i < n; i++) t[i] = x[i] + 1; for (int i = 0; i < n; i++) y[i] = t[i] * 2; }",

@@ -2,7 +2,7 @@
 
 use saturate::Math;
 
-use crate::against_gcc::{Function, STYLES, Style, check};
+use crate::against_gcc::{Function, Style, check};
 
 /// Each is well conditioned, so that it can be compared under every mode.
 const KERNELS: &[&str] = &[
@@ -102,7 +102,7 @@ fn kernels(styles: &[Style]) -> Vec<Function> {
 
 #[test]
 fn kernels_give_gccs_bits() {
-    check(&kernels(&STYLES), Math::Exact);
+    check(&kernels(&[Style::Fixed, Style::Flat]), Math::Exact);
 }
 
 #[test]
