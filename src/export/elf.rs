@@ -36,8 +36,8 @@ pub(super) fn write(export: &Export, body: &Code, glue: &Code) -> Result<Vec<u8>
     let starts: [u64; 2] = [glue, body].map(|code| writer.file.append_section_data(text, &code.text, 64));
     for (name, at, size) in functions(glue, starts[0]) {
         let id: SymbolId = writer.define(name, text, at, size, globals.contains(name));
-        let heap = [Import::Allocate, Import::Release].into_iter().filter(|import| import.name() == *name);
-        writer.imports.extend(heap.map(|import| (import, id)));
+        let own = [Import::Allocate, Import::Release, Import::Fork].into_iter().filter(|import| import.name() == *name);
+        writer.imports.extend(own.map(|import| (import, id)));
     }
     for (position, (name, at, size)) in functions(body, starts[1]).enumerate() {
         let name: String = name.replace(|c: char| !c.is_ascii_alphanumeric() && c != '.', "_");

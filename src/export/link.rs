@@ -14,6 +14,7 @@ fn system_library(import: &Import) -> Option<&'static str> {
     match import {
         Import::Math(name, _) if name.starts_with("_ZGV") => Some("-lmvec"),
         Import::Math(..) => Some("-lm"),
+        Import::Fork => Some("-lgomp"),
         _ => None,
     }
 }
@@ -39,7 +40,7 @@ pub(super) fn flags(imports: &[Import], blas: &Blas, routines: &[&Routine]) -> R
     }
     let mut system: Vec<&str> = imports.iter().filter_map(system_library).collect();
     system.extend(system.contains(&"-lmvec").then_some("-lm"));
-    flags.extend(["-lmvec", "-lm"].into_iter().filter(|flag| system.contains(flag)).map(str::to_owned));
+    flags.extend(["-lgomp", "-lmvec", "-lm"].into_iter().filter(|flag| system.contains(flag)).map(str::to_owned));
     Ok(flags)
 }
 

@@ -14,7 +14,7 @@ use crate::rewrite::rules::Rule;
 use crate::runtime::arguments::Given;
 use crate::runtime::{Counts, Executable, Library, Prepared};
 use crate::schedule::loops::LoopProgram;
-use crate::schedule::{Caller, Copies, Schedule};
+use crate::schedule::{Caller, Copies, Schedule, split};
 use crate::source::{Error, Result};
 use crate::x86::{self, Code};
 
@@ -136,8 +136,7 @@ impl Kernel {
                 .unsupported());
         }
         let Setup { options, rules, isa, .. } = &*self.compiler.0;
-        let loops = || self.schedule.for_caller(self.optimized.entry(), Caller::Pointers);
-        let code: Code = with_large_stack(|| x86::compile(&loops(), *isa))?;
+        let code: Code = with_large_stack(|| x86::compile(&self.threaded(Caller::Pointers), *isa))?;
         export::object(export, &code, &self.optimized.sites, &options.blas, &rules.routines)
     }
 
@@ -167,7 +166,11 @@ impl Kernel {
     }
 
     fn loops(&self) -> &Arc<LoopProgram> {
-        self.loops.get_or_init(|| self.schedule.for_caller(self.optimized.entry(), Caller::Tensors))
+        self.loops.get_or_init(|| self.threaded(Caller::Tensors))
+    }
+
+    fn threaded(&self, caller: Caller) -> Arc<LoopProgram> {
+        split(&self.schedule.for_caller(self.optimized.entry(), caller), &self.compiler.0.threading())
     }
 
     fn code(&self) -> Result<&Code> {
@@ -178,16 +181,14 @@ impl Kernel {
         self.code.get_or_init(encode).as_ref().map(|(code, _)| code).map_err(Error::clone)
     }
 
-    fn interpreter(&self) -> Result<Executable> {
-        with_large_stack(|| {
-            Executable::interpreted(self.loops().clone(), &|symbol| self.compiler.0.library.resolve(symbol))
-        })
+    fn interpreter(&self, loops: impl Fn() -> Arc<LoopProgram> + Sync) -> Result<Executable> {
+        with_large_stack(|| Executable::interpreted(loops(), &|symbol| self.compiler.0.library.resolve(symbol)))
     }
 
     pub(crate) fn executable(&self) -> Result<&Executable> {
         let setup = &self.compiler.0;
         let load = || match setup.engine {
-            Engine::Interp => self.interpreter(),
+            Engine::Interp => self.interpreter(|| self.loops().clone()),
             Engine::Native if setup.isa.is_supported() => {
                 Executable::native(self.code()?, &|symbol| setup.library.resolve(symbol))
             }
@@ -207,9 +208,10 @@ impl Kernel {
         executable.run(&self.optimized, args).map(|(outputs, _)| self.named(outputs))
     }
 
-    /// Runs the counting interpreter, for at most `budget` steps.
+    /// Runs the counting interpreter, for at most `budget` steps. No loop is split, so counts do not depend on threads.
     pub(crate) fn count_bound(&self, args: Vec<Tensor>, budget: u64) -> Result<(Results, Counts)> {
-        let (interpreter, _threads) = (self.interpreter()?, self.compiler.0.library.enter());
+        let whole = || self.schedule.for_caller(self.optimized.entry(), Caller::Tensors);
+        let (interpreter, _threads) = (self.interpreter(whole)?, self.compiler.0.library.enter());
         let (outputs, counts) = interpreter.with_budget(budget).run(&self.optimized, args)?;
         Ok((self.named(outputs), counts.unwrap_or_default()))
     }

@@ -16,7 +16,7 @@ use crate::front::{self, Argument, Request};
 use crate::ir::{self, Function, Instance, Op, Routine, Type};
 use crate::rewrite::rules::{Rule, RuleSet};
 use crate::runtime::Library;
-use crate::schedule::{Chosen, Meaning, Schedule, schedule};
+use crate::schedule::{Chosen, Meaning, Schedule, Threads, schedule};
 use crate::source::{Error, Result, Source};
 use crate::x86::Isa;
 pub use kernel::{Call, Emit, Kernel, Results};
@@ -193,6 +193,20 @@ impl Compiler {
 }
 
 impl Setup {
+    /// A model that does not say when threads pay starts none.
+    fn threading(&self) -> Threads {
+        let target: Target = self.target();
+        let figure = |name: &str, default: f64| self.model.figure(name, &target).unwrap_or(default);
+        Threads {
+            count: self.threads,
+            vector_bytes: target.vector_bytes,
+            least_work: figure("thread-work", f64::INFINITY),
+            cell_work: figure("thread-cell-work", 0.0),
+            cell_limit: figure("thread-cell-limit", 0.0),
+            grain: figure("thread-grain", 1.0),
+        }
+    }
+
     fn target(&self) -> Target {
         Target {
             math: self.options.math,

@@ -53,7 +53,7 @@ pub struct Options {
     pub engine: Option<Engine>,
     /// `None` is the best of this CPU.
     pub isa: Option<Isa>,
-    /// How many threads a library may use. `None` is one for each core.
+    /// How many threads generated loops and a library may use. `None` is one for each core.
     pub threads: Option<usize>,
     /// Which library provides BLAS routines.
     pub blas: Blas,

@@ -27,13 +27,25 @@ struct Printer<'a> {
 }
 
 pub(crate) fn loops(core: &Program, program: &LoopProgram) -> String {
-    let one = |(function, procedure): (&Function, &Procedure)| {
+    let one = |(position, procedure): (usize, &Procedure)| {
         let count: usize = procedure.types.len();
         let texts: Vec<(String, u8)> = vec![(String::new(), ATOM); count];
-        Printer { program, procedure, uses: vec![0; count], texts, out: String::new(), indent: 0, loops: 0, names: 0 }
-            .function(function)
+        let printer: Printer = Printer {
+            program,
+            procedure,
+            uses: vec![0; count],
+            texts,
+            out: String::new(),
+            indent: 0,
+            loops: 0,
+            names: 0,
+        };
+        match core.functions.get(position) {
+            Some(function) => printer.function(function),
+            None => printer.part(),
+        }
     };
-    core.functions.iter().zip(&program.procedures).map(one).collect::<Vec<String>>().join("\n")
+    program.procedures.iter().enumerate().map(one).collect::<Vec<String>>().join("\n")
 }
 
 impl Printer<'_> {
@@ -51,6 +63,17 @@ impl Printer<'_> {
         }
         self.line(format!("function {}({})", function.name, params.join(", ")));
         self.block(&self.procedure.body, |results| format!("return {results}"));
+        self.out
+    }
+
+    /// A procedure that is forked.
+    fn part(mut self) -> String {
+        self.count(&self.procedure.body);
+        for (var, name) in self.procedure.params.iter().zip(["part", "frame"]) {
+            self.texts[var.0 as usize].0 = name.to_owned();
+        }
+        self.line(format!("function {}(part, frame)", self.procedure.name));
+        self.block(&self.procedure.body, |results| results);
         self.out
     }
 
@@ -197,6 +220,10 @@ impl Printer<'_> {
                     self.program.procedures[*procedure as usize].name,
                     self.list(args)
                 )
+            }
+            Stmt::Fork { procedure, parts, frame } => {
+                let name: &str = &self.program.procedures[*procedure as usize].name;
+                format!("fork {name}(0 .. {parts}, {})", self.text(*frame))
             }
             Stmt::Foreign(call) => {
                 format!("{}{}({})", self.assigned(call.result.as_slice()), call.symbol, self.list(&call.args))

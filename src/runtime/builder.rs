@@ -131,6 +131,9 @@ impl Builder {
             test: None,
             body: Block::default(),
             vector: None,
+            independent: false,
+            buckets: Vec::new(),
+            spares: Vec::new(),
         }
     }
 

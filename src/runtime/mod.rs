@@ -7,8 +7,10 @@ pub(crate) mod builder;
 mod executable;
 pub(crate) mod files;
 mod heap;
+mod host;
 mod interpret;
 mod native;
+mod team;
 
 pub use blas::Blas;
 pub(crate) use blas::Library;

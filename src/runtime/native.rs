@@ -9,6 +9,7 @@ use memmap2::{Mmap, MmapMut, MmapOptions};
 
 use super::executable::{Resolve, address_of};
 use super::heap::Heap;
+use super::host::{Crew, Host, allocate, fork, release};
 use crate::ir::{DEPTH_LIMIT, Fault, Sites, Tensor};
 use crate::source::{Error, Result};
 use crate::x86::{Code, Import, context};
@@ -28,14 +29,8 @@ pub(super) struct Native {
 pub(super) struct Session {
     context: Vec<u64>,
     stack: Option<MmapMut>,
-}
-
-extern "C" fn allocate(heap: &mut Heap, count: i64, size: usize) -> usize {
-    heap.allocate(count, size).unwrap_or(0)
-}
-
-extern "C" fn release(heap: &mut Heap, block: usize) {
-    heap.release(block);
+    /// It is made at the first fork.
+    crew: Option<Crew>,
 }
 
 impl Native {
@@ -49,6 +44,7 @@ impl Native {
         let address = |import: &Import| match import {
             Import::Allocate => Ok(allocate as *const () as usize),
             Import::Release => Ok(release as *const () as usize),
+            Import::Fork => Ok(fork as *const () as usize),
             Import::Math(_, address) => Ok(*address),
             Import::Routine(symbol) => address_of(symbol, resolve),
             Import::Table(position) => Ok(tables[*position as usize].bytes().as_ptr() as usize),
@@ -70,7 +66,7 @@ impl Native {
     pub fn session(&self, args: &[u64]) -> Session {
         let mut context: Vec<u64> = vec![0; self.code.context_words];
         context[context::ARGUMENTS..][..args.len()].copy_from_slice(args);
-        Session { context, stack: None }
+        Session { context, stack: None, crew: None }
     }
 
     /// Maps a stack for as many calls as the system allows, up to the limit. Only the pages in use take memory.
@@ -95,7 +91,8 @@ impl Native {
         if (self.code.call_stack > 0 || self.code.entry_stack > SMALL_FRAME) && session.stack.is_none() {
             self.provide_stack(session)?;
         }
-        session.context[context::HEAP] = std::ptr::from_mut(heap) as u64;
+        let mut host: Host = Host { heap, forks: Some((&self.code, &mut session.crew)) };
+        session.context[context::HEAP] = std::ptr::from_mut(&mut host) as u64;
         let top: Option<*mut u8> = session.stack.as_mut().map(|stack| stack.as_mut_ptr_range().end);
         // SAFETY: the image starts with the entry, for an instruction set that this machine has. The context and the
         // stack are as large as the code says, and the caller vouches for the arguments.

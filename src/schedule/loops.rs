@@ -16,6 +16,9 @@ pub(crate) struct Var(pub u32);
 /// The type of a pointer.
 pub(crate) const POINTER: Scalar = Scalar::U64;
 
+/// The most parts of a fork.
+pub(crate) const PART_LIMIT: usize = 256;
+
 #[derive(Clone, Debug)]
 pub(crate) struct LoopProgram {
     /// The entry comes first.
@@ -112,6 +115,13 @@ pub(crate) enum Stmt {
         site: Site,
     },
     Foreign(Box<Foreign>),
+    /// Calls a procedure with `frame` after each `i64` from 0 up to `parts`, in any order and on any threads. It yields
+    /// nothing, calls nothing and frees what it allocates. The fork fails as the first part that fails.
+    Fork {
+        procedure: u32,
+        parts: u32,
+        frame: Var,
+    },
 }
 
 #[derive(Clone, Debug)]
@@ -142,6 +152,30 @@ pub(crate) struct Loop {
     /// only reductions, and no iteration writes what another reads or writes. Which of several failures is reported
     /// is then open. At most one loop of a nest has it.
     pub vector: Option<Vector>,
+    /// Set if iterations may run in any order, as far as arrays go: the loop has no `test`, carries only reductions and
+    /// `spares`, and no iteration writes an element that another reads or writes. What an iteration allocates is its own.
+    pub independent: bool,
+    /// If there are any, the loop would be `independent` but for them.
+    pub buckets: Vec<Buckets>,
+    pub spares: Vec<Spare>,
+}
+
+/// An array that a loop touches only to combine values into its elements with `prim`, in an order that is free.
+#[derive(Clone, Debug)]
+pub(crate) struct Buckets {
+    pub pointer: Var,
+    pub elem: Scalar,
+    pub extents: Vec<Var>,
+    pub prim: Prim,
+}
+
+/// A buffer that a loop carries in `var` only to save allocating it anew. No iteration reads what another left there.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Spare {
+    pub var: Var,
+    pub elem: Scalar,
+    pub count: Var,
+    pub site: Site,
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -162,8 +162,26 @@ impl Merger<'_> {
         })
     }
 
+    /// Loops that meet only in step stay independent together. An array keeps its buckets if the other loop leaves it alone.
+    fn join_independence(&self, first: &mut Loop, second: &Loop) {
+        let leaves_alone = |repeated: &Loop, other: &Loop| {
+            let is_free: bool = repeated.independent || !repeated.buckets.is_empty();
+            is_free
+                && other.buckets.iter().map(|buckets| self.classes.class(buckets.pointer)).all(|class| {
+                    let mut effects = repeated.body.stmts.iter().map(|stmt| self.classes.effects(stmt));
+                    !effects.any(|effects| effects.reads.contains(&class) || effects.writes.contains(&class))
+                })
+        };
+        match leaves_alone(first, second) && leaves_alone(second, first) {
+            true => first.buckets.extend(second.buckets.iter().cloned()),
+            false => first.buckets.clear(),
+        }
+        first.independent &= second.independent;
+    }
+
     fn join_loops(&mut self, first: &mut Loop, second: Loop) {
         self.renames.push((second.index, first.index));
+        self.join_independence(first, &second);
         first.carried.extend(second.carried);
         first.body.stmts.extend(second.body.stmts);
         first.body.yields.extend(second.body.yields);

@@ -1,4 +1,4 @@
-//! From covers to a loop program: code motion, buffers, range checks and the vector axis.
+//! From covers to a loop program: code motion, buffers, range checks, the vector axis and threads.
 
 mod clean;
 mod code;
@@ -10,6 +10,7 @@ mod place;
 mod plain;
 mod reuse;
 mod share;
+mod threads;
 mod walk;
 
 use std::cell::Cell;
@@ -23,6 +24,7 @@ use crate::source::Result;
 use loops::{LoopProgram, Procedure};
 use place::Placement;
 pub(crate) use plain::Caller;
+pub(crate) use threads::{Threads, split};
 
 /// The loops for a program's terms.
 pub(crate) struct Schedule {

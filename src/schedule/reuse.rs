@@ -3,7 +3,7 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::loops::{Address, Block, Carried, Expr, Loop, POINTER, Procedure, Stmt, Var};
+use super::loops::{Address, Block, Carried, Expr, Loop, POINTER, Procedure, Spare, Stmt, Var};
 use crate::ir::Scalar;
 
 /// The elements and their count behind each pointer for which they are known.
@@ -89,6 +89,7 @@ impl Recycler<'_> {
             repeated.body.stmts[at - 1] = alias(pointer, var, elem);
             repeated.carried.push(Carried { var, init: spare, result, reduction: None });
             repeated.body.yields.push(old);
+            repeated.spares.push(Spare { var, elem, count, site });
             after.push(Stmt::Free(result));
         }
         after

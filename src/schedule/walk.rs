@@ -12,13 +12,16 @@ impl Stmt {
             Stmt::Let(_, expr) => expr.operands(),
             Stmt::Load(_, address) => of_address(address).collect(),
             Stmt::Store(address, value) => of_address(address).chain([*value]).collect(),
-            Stmt::Alloc { count: var, .. } | Stmt::Free(var) => SmallVec::from_slice(&[*var]),
+            Stmt::Alloc { count: var, .. } | Stmt::Free(var) | Stmt::Fork { frame: var, .. } => {
+                SmallVec::from_slice(&[*var])
+            }
             Stmt::Slot(..) => SmallVec::new(),
             Stmt::Check { holds, shown, .. } => std::iter::once(holds).chain(shown).copied().collect(),
             Stmt::If(branch) => SmallVec::from_slice(&[branch.cond]),
             Stmt::Loop(repeated) => [repeated.lo, repeated.hi]
                 .into_iter()
                 .chain(repeated.carried.iter().map(|carried| carried.init))
+                .chain(repeated.bucket_operands())
                 .collect(),
             Stmt::Call { args, .. } => args[..].into(),
             Stmt::Foreign(call) => call.args[..].into(),
@@ -37,11 +40,13 @@ impl Stmt {
             Stmt::Let(_, Expr::Pointer(address, _)) | Stmt::Load(_, address) => of_address(address).collect(),
             Stmt::Store(address, value) => of_address(address).chain([value]).collect(),
             Stmt::Let(_, Expr::Convert(var)) | Stmt::Alloc { count: var, .. } | Stmt::Free(var) => smallvec![var],
+            Stmt::Fork { frame, .. } => smallvec![frame],
             Stmt::Check { holds, shown, .. } => std::iter::once(holds).chain(shown).collect(),
             Stmt::If(branch) => smallvec![&mut branch.cond],
             Stmt::Loop(repeated) => {
-                let Loop { lo, hi, carried, .. } = &mut **repeated;
-                [lo, hi].into_iter().chain(carried.iter_mut().map(|carried| &mut carried.init)).collect()
+                let Loop { lo, hi, carried, buckets, .. } = &mut **repeated;
+                let buckets = buckets.iter_mut().flat_map(|it| it.extents.iter_mut().chain([&mut it.pointer]));
+                [lo, hi].into_iter().chain(carried.iter_mut().map(|carried| &mut carried.init)).chain(buckets).collect()
             }
             Stmt::Call { args, .. } => args.iter_mut().collect(),
             Stmt::Foreign(call) => call.args.iter_mut().collect(),
@@ -54,7 +59,7 @@ impl Stmt {
             Stmt::Let(var, _) | Stmt::Load(var, _) | Stmt::Slot(var, _) | Stmt::Alloc { pointer: var, .. } => {
                 SmallVec::from_slice(&[*var])
             }
-            Stmt::Store(..) | Stmt::Free(_) | Stmt::Check { .. } => SmallVec::new(),
+            Stmt::Store(..) | Stmt::Free(_) | Stmt::Check { .. } | Stmt::Fork { .. } => SmallVec::new(),
             Stmt::If(branch) => branch.results[..].into(),
             Stmt::Loop(repeated) => repeated.carried.iter().map(|carried| carried.result).collect(),
             Stmt::Call { results, .. } => results[..].into(),
@@ -76,6 +81,13 @@ impl Stmt {
             Stmt::Loop(repeated) => repeated.test.iter_mut().chain([&mut repeated.body]).collect(),
             _ => SmallVec::new(),
         }
+    }
+}
+
+impl Loop {
+    /// The variables that describe its buckets.
+    pub fn bucket_operands(&self) -> impl Iterator<Item = Var> {
+        self.buckets.iter().flat_map(|buckets| buckets.extents.iter().copied().chain([buckets.pointer]))
     }
 }
 

@@ -35,7 +35,7 @@ pub(crate) struct Code {
     /// How many words the entry takes and gives.
     pub arity: (usize, usize),
     pub context_words: usize,
-    /// The stack that the entry takes, and the most that each call in progress adds. Imports need their own.
+    /// The stack that the entry takes with a part, and the most that each call in progress adds. Imports need their own.
     pub entry_stack: usize,
     pub call_stack: usize,
 }
@@ -47,6 +47,9 @@ pub(crate) enum Import {
     Allocate,
     /// `extern "C" fn(heap, block: *mut u8)`, which ignores null.
     Release,
+    /// `extern "C" fn(context, procedure, parts: usize, frame) -> u32`, which gives the status of the first part that
+    /// fails, or 0. It calls `procedure(context, 0, part, frame)` for each part, with a context of the part's own.
+    Fork,
     /// A function of libm or libmvec, with its address in this process.
     Math(String, usize),
     /// The symbol of a `Foreign` call.
@@ -93,6 +96,7 @@ impl Import {
         match self {
             Import::Allocate => "saturate.allocate".to_owned(),
             Import::Release => "saturate.release".to_owned(),
+            Import::Fork => "saturate.fork".to_owned(),
             Import::Math(name, _) | Import::Routine(name) | Import::System(name) => name.clone(),
             Import::Table(position) => format!("table{position}"),
             Import::Entry => "entry".to_owned(),

@@ -180,6 +180,11 @@ pub(super) enum Op {
         procedure: u32,
         status: u32,
     },
+    /// Hands a procedure to the import that forks, and passes a failure on.
+    Fork {
+        procedure: u32,
+        import: u32,
+    },
     /// Leaves its operands in the exchange and returns `status`, always or on a condition.
     Fail {
         when: Option<Cc>,
@@ -190,7 +195,7 @@ pub(super) enum Op {
 
 impl Op {
     pub fn is_call(self) -> bool {
-        matches!(self, Op::CallImport { .. } | Op::CallProcedure { .. })
+        matches!(self, Op::CallImport { .. } | Op::CallProcedure { .. } | Op::Fork { .. })
     }
 }
 

@@ -35,6 +35,7 @@ pub(crate) fn compile(loops: &LoopProgram, isa: Isa) -> Result<Code> {
     let mut assembler: Assembler = Assembler::new(isa);
     let labels: Vec<Label> = loops.procedures.iter().map(|_| assembler.label()).collect();
     let mut next: Option<(usize, Role)> = Some((0, Role::Entry));
+    let mut part_stack: usize = 0;
     while let Some((position, role)) = next {
         let mut function: Function = lower::procedure(&loops.procedures[position], role, &mut unit);
         tidy::tidy(&mut function);
@@ -47,9 +48,11 @@ pub(crate) fn compile(loops: &LoopProgram, isa: Isa) -> Result<Code> {
             assembler.symbol(format!("{name}.{position}"));
             assembler.bind(labels[position]);
             let stack: usize = encode::function(&allocated, &labels, &mut assembler)?;
-            unit.code.call_stack = unit.code.call_stack.max(stack);
+            let most: &mut usize = if unit.is_part(position) { &mut part_stack } else { &mut unit.code.call_stack };
+            *most = stack.max(*most);
         }
         next = unit.next_callee().map(|position| (position, Role::Callee));
     }
+    unit.code.entry_stack += part_stack;
     assembler.finish(unit.code)
 }

@@ -5,10 +5,11 @@ pub(super) mod production;
 
 use std::path::{Path, PathBuf};
 
-use crate::ir::Routine;
+use super::Target;
+use crate::ir::{Math, Routine};
 use crate::source::sexp::{self, Sexp};
 use crate::source::{Error, Result, Source, one_of};
-use expr::{Definitions, Expr};
+use expr::{Definitions, Expr, Quantity};
 use production::{GOALS, Production, Reader};
 
 macro_rules! shipped {
@@ -76,6 +77,17 @@ impl Model {
         let cost: Expr = Expr::parse(source, price, &self.definitions, false)?;
         self.productions.last_mut().into_iter().for_each(|production| production.cost = cost.clone());
         Ok(())
+    }
+
+    /// The value of a definition, outside any program. It can read `threads`, `width` and `exact`; all else is 0.
+    pub fn figure(&self, name: &str, target: &Target) -> Option<f64> {
+        let (_, value) = self.definitions.iter().find(|(other, _)| other == name)?;
+        Some(value.value(&self.definitions, &[], &mut |quantity| match quantity {
+            Quantity::Threads => target.threads as f64,
+            Quantity::Width => target.vector_bytes as f64,
+            Quantity::Exact => f64::from(target.math == Math::Exact),
+            _ => 0.0,
+        }))
     }
 
     /// Whether prices change once this phase has come.

@@ -35,6 +35,13 @@ pub(super) enum Step {
         results: Vec<Var>,
         site: Site,
     },
+    /// Calls one part of a fork. The parts run in order, and `Join` follows them.
+    Part {
+        procedure: usize,
+        part: u32,
+        frame: Var,
+    },
+    Join,
     Foreign {
         address: usize,
         family: String,
@@ -170,6 +177,7 @@ impl Flattener<'_> {
             Stmt::If(branch) => return self.branch(branch),
             Stmt::Loop(repeat) => return self.repeat(repeat),
             Stmt::Call { procedure, args, results, site } => return self.call(*procedure, args, results, *site),
+            &Stmt::Fork { procedure, parts, frame } => return self.fork(procedure as usize, parts, frame),
             Stmt::Foreign(call) => {
                 call.args.iter().try_for_each(|&var| self.read(var).map(drop))?;
                 let address: usize = address_of(&call.symbol, self.resolve)?;
@@ -194,6 +202,17 @@ impl Flattener<'_> {
             .try_for_each(|(&result, value)| self.define(result, Some(ty(value))))?;
         let (args, results) = (args.to_vec(), results.to_vec());
         self.steps.push(Step::Call { procedure: procedure as usize, args, results, site });
+        Ok(())
+    }
+
+    fn fork(&mut self, procedure: usize, parts: u32, frame: Var) -> Result<()> {
+        let fits = |callee: &Procedure| {
+            let params = callee.params.iter().map(|param| callee.types[param.0 as usize]);
+            params.eq([Scalar::I64, POINTER]) && callee.body.yields.is_empty()
+        };
+        self.ensure(self.loops.procedures.get(procedure).is_some_and(fits), frame, "is the frame of no part")?;
+        self.expect(frame, POINTER)?;
+        self.steps.extend((0..parts).map(|part| Step::Part { procedure, part, frame }).chain([Step::Join]));
         Ok(())
     }
 

@@ -1,6 +1,7 @@
 //! The memory that an interpreted program may touch, and its calls of C functions.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use crate::ir::{Const, Scalar};
 use crate::source::{Error, Result};
@@ -54,6 +55,12 @@ impl Memory {
             Kind::Block(count) => Some((region.start, count)),
             _ => None,
         })
+    }
+
+    /// The memory that may be written, in order.
+    pub fn writable(&self) -> Vec<Range<usize>> {
+        let regions = self.regions.values().filter(|region| region.kind != Kind::ReadOnly);
+        regions.map(|region| region.start..region.end).collect()
     }
 
     #[inline]

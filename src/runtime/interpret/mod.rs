@@ -2,15 +2,18 @@
 //!
 //! It trusts nothing but the C functions that it calls. A wrong type, a variable out of scope, or an access outside
 //! the live arrays is reported as an internal error. Calls take no room on the machine's stack.
+//! The parts of a fork run one after another, and a build with debug assertions checks that they could not race.
 
 mod flatten;
 mod memory;
+mod races;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use self::flatten::{Start, Step};
 use self::memory::{Kind, Memory};
+use self::races::Races;
 use super::executable::Resolve;
 use super::heap::Heap;
 use crate::ir::{Const, DEPTH_LIMIT, Fault, Prim, Program, Scalar, Site, Sites, Tensor, convert};
@@ -79,6 +82,7 @@ impl Interpreter {
             sites: &program.sites,
             heap,
             memory,
+            races: None,
             procedure: &self.loops.procedures[0],
             values: Vec::new(),
             base: 0,
@@ -107,6 +111,8 @@ struct Machine<'a> {
     sites: &'a Sites,
     heap: &'a mut Heap,
     memory: Memory,
+    /// That of the fork in progress.
+    races: Option<Races>,
     procedure: &'a Procedure,
     /// The variables of all frames, as `Const::bits`. Those of `procedure` start at `base`.
     values: Vec<u64>,
@@ -179,9 +185,20 @@ impl<'a> Machine<'a> {
                 return Ok(if next < self.bits(hi) as i64 { to } else { at + 1 });
             }
             Step::Call { procedure, args, results, site } => {
+                if self.frames.len() > DEPTH_LIMIT {
+                    return Err(self.sites.error(Fault::Depth, *site, &[]));
+                }
                 self.pass(args.iter().copied());
                 return self.enter(*procedure, at + 1, results, *site);
             }
+            &Step::Part { procedure, part, frame } => {
+                if cfg!(debug_assertions) {
+                    self.races.get_or_insert_with(|| Races::new(self.memory.writable())).part = part;
+                }
+                self.passed = vec![part.into(), self.bits(frame)];
+                return self.enter(procedure, at + 1, &[], Site::default());
+            }
+            Step::Join => self.races = None,
             Step::Foreign { address, family, args, result } => self.foreign(*address, family, args, *result)?,
             Step::Return(yields) => return Ok(self.leave(yields)),
         }
@@ -191,9 +208,6 @@ impl<'a> Machine<'a> {
     fn enter(&mut self, procedure: usize, resume: usize, results: &'a [Var], site: Site) -> Result<usize> {
         let (callee, start): (&Procedure, &Start) =
             (&self.code.loops.procedures[procedure], &self.code.starts[procedure]);
-        if self.frames.len() > DEPTH_LIMIT {
-            return Err(self.sites.error(Fault::Depth, site, &[]));
-        }
         self.values.try_reserve(callee.types.len()).map_err(|_| self.sites.error(Fault::Memory, site, &[]))?;
         let mut frame: Frame<'a> =
             Frame { caller: self.procedure, caller_base: self.base, resume, results, slots: Vec::new() };
@@ -245,6 +259,15 @@ impl<'a> Machine<'a> {
     }
 
     #[inline(always)]
+    fn watch(&mut self, address: usize, stmt: &Stmt) -> Result<()> {
+        let writes: bool = matches!(stmt, Stmt::Store(..));
+        match cfg!(debug_assertions) && self.races.as_mut().is_some_and(|races| !races.allows(address, writes)) {
+            true => Err(Error::internal(format!("{stmt:?} in `{}` races with another part", self.procedure.name))),
+            false => Ok(()),
+        }
+    }
+
+    #[inline(always)]
     fn simple(&mut self, at: usize, stmt: &Stmt) -> Result<()> {
         match stmt {
             Stmt::Let(var, expr) => {
@@ -254,12 +277,14 @@ impl<'a> Machine<'a> {
             Stmt::Load(var, address) => {
                 let (address, ty): (usize, Scalar) = (self.locate(address, self.ty(*var)), self.ty(*var));
                 let (value, kind) = self.memory.load(at, address, ty).ok_or_else(|| self.stray(stmt))?;
+                self.watch(address, stmt)?;
                 self.counts.loads += u64::from(kind != Kind::Slot);
                 self.set(*var, value.bits);
             }
             Stmt::Store(address, var) => {
                 let (address, value): (usize, Const) = (self.locate(address, self.ty(*var)), self.get(*var));
                 let kind: Kind = self.memory.store(at, address, value).ok_or_else(|| self.stray(stmt))?;
+                self.watch(address, stmt)?;
                 self.counts.stores += u64::from(kind != Kind::Slot);
             }
             Stmt::Alloc { pointer, elem, count, site } => self.allocate(*pointer, *elem, self.bits(*count), *site)?,

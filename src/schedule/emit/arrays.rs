@@ -36,6 +36,8 @@ pub(super) struct Access {
     pub nest: Option<SmallVec<[Var; 4]>>,
     /// Some of the tests on the way to it, with their outcomes.
     pub arms: SmallVec<[(Var, bool); 2]>,
+    /// The operator, if it is the load or the store of a `bucket`.
+    pub bucket: Option<Prim>,
 }
 
 impl View {
@@ -108,6 +110,7 @@ impl Shared<'_> {
             flat,
             nest,
             arms: self.code.arms(),
+            bucket: None,
         });
         let buffer = &self.buffers[view.buffer];
         (buffer.snapshot.unwrap_or(buffer.pointer), flat)
@@ -202,7 +205,7 @@ impl Shared<'_> {
         let (start, index) = (self.mark(), self.code.enter_loop(range, true));
         let parts: Vec<View> = views.iter().map(|view| view.select(&mut self.code, index)).collect();
         self.for_each(&parts, apart, body);
-        let repeated: Loop = Loop::plain(index, range, self.code.close(Vec::new()));
+        let repeated: Loop = Loop { independent: apart, ..Loop::plain(index, range, self.code.close(Vec::new())) };
         self.finish_loop(repeated, start, apart, f64::INFINITY);
     }
 }
@@ -214,6 +217,18 @@ impl Loop {
         Range { lo, hi, step }: Range,
         body: crate::schedule::loops::Block,
     ) -> Loop {
-        Loop { index, lo, hi, step, carried: Vec::new(), test: None, body, vector: None }
+        Loop {
+            index,
+            lo,
+            hi,
+            step,
+            carried: Vec::new(),
+            test: None,
+            body,
+            vector: None,
+            independent: false,
+            buckets: Vec::new(),
+            spares: Vec::new(),
+        }
     }
 }

@@ -63,7 +63,8 @@ impl Emitter<'_, '_> {
         let (index, range) = self.enter_loop(step);
         self.shared.fills.extend((builds && target.own.is_empty()).then_some((index, target.buffer)));
         iteration(self, index);
-        let repeated: Loop = Loop::plain(index, range, self.code().close(Vec::new()));
+        let mut repeated: Loop = Loop::plain(index, range, self.code().close(Vec::new()));
+        self.shared.find_independence(&mut repeated, start, target, builds && target.own.is_empty());
         self.shared.finish_loop(repeated, start, builds && target.own.is_empty(), self.trips(step));
     }
 
@@ -100,6 +101,7 @@ impl Emitter<'_, '_> {
         let is_free: bool = !is_fold && prim.reorders(step.ty, self.shared.setting.math);
         let result: Var = self.code().fresh(ty);
         repeated.carried.push(Carried { var, init, result, reduction: is_free.then_some(prim) });
+        repeated.independent = is_free;
         self.shared.finish_loop(repeated, start, true, self.trips(step));
         result
     }

@@ -4,6 +4,7 @@ mod arrays;
 mod buffers;
 mod control;
 mod hazard;
+mod independence;
 mod routine;
 mod steps;
 mod vector;

@@ -201,6 +201,7 @@ impl Emitter<'_, '_> {
                 let old: Var = self.shared.load(&cell);
                 let new: Var = self.code().compute(prim, &[old, value]);
                 self.shared.store(&cell, new);
+                self.shared.accesses.iter_mut().rev().take(2).for_each(|access| access.bucket = Some(prim));
             }
             Action::Op(Op::Skip(_)) => {}
             Action::Op(Op::Paste) => {

@@ -11,7 +11,7 @@ const LEAST_TRIPS: f64 = 3.0;
 /// How much had been emitted when a loop began.
 #[derive(Clone, Copy)]
 pub(super) struct Mark {
-    accesses: usize,
+    pub accesses: usize,
     barriers: usize,
     vector_loops: usize,
 }

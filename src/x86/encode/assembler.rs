@@ -33,8 +33,14 @@ enum Mark {
     Label(Label),
     Symbol(String),
     Align(usize),
-    Jump { when: Option<Cc>, to: Label, long: bool },
+    Jump {
+        when: Option<Cc>,
+        to: Label,
+        long: bool,
+    },
     Call(Label),
+    /// A `lea` of the label into the register of this number, which is below 8.
+    Address(u8, Label),
     Relocation(Target, i32),
 }
 
@@ -46,6 +52,7 @@ impl Mark {
             Mark::Jump { long: false, .. } => 2,
             Mark::Jump { when: None, .. } | Mark::Call(_) => 5,
             Mark::Jump { .. } => 6,
+            Mark::Address(..) => 7,
         }
     }
 }
@@ -92,6 +99,11 @@ impl Assembler {
 
     pub(super) fn call(&mut self, to: Label) {
         self.marks.push((self.length, Mark::Call(to)));
+    }
+
+    /// Loads the address of a label into one of `rax` to `rdi`.
+    pub(super) fn address(&mut self, register: Register, of: Label) {
+        self.marks.push((self.length, Mark::Address((register as u32 - Register::RAX as u32) as u8, of)));
     }
 
     pub(super) fn ret(&mut self) {
@@ -187,6 +199,7 @@ impl Assembler {
                 Mark::Symbol(name) => code.symbols.push((name, end)),
                 Mark::Relocation(target, addend) => code.relocations.push(Relocation { at: end, target, addend }),
                 Mark::Call(to) => branch(&[0xE8], to),
+                Mark::Address(number, of) => branch(&[0x48, 0x8D, number << 3 | 0b101], of),
                 Mark::Jump { when: None, to, long } => branch(&[if long { 0xE9 } else { 0xEB }], to),
                 Mark::Jump { when: Some(cc), to, long: false } => branch(&[0x70 + cc as u8], to),
                 Mark::Jump { when: Some(cc), to, long: true } => branch(&[0x0F, 0x80 + cc as u8], to),

@@ -122,6 +122,7 @@ impl Writer<'_> {
                 self.out.put(Call, &[linked(Target::Import(import), 8)]);
             }
             Op::CallProcedure { procedure, status } => self.call(self.procedures[procedure as usize], status),
+            Op::Fork { procedure, import } => self.fork(self.procedures[procedure as usize], import),
             Op::Fail { when, status } => self.fail(when, status, allocations),
             Op::Return => {
                 self.out.put(Xor, &[Reg(EAX), Reg(EAX)]);
@@ -182,6 +183,17 @@ impl Writer<'_> {
             self.out.put(Vzeroupper, &[]);
         }
         self.out.call(procedure);
+        self.out.put(Test, &[Reg(EAX), Reg(EAX)]);
+        self.out.jump(Some(Cc::NotEqual), self.exit);
+    }
+
+    fn fork(&mut self, procedure: Label, import: u32) {
+        self.out.put(Mov, &[Reg(RDI), self.frame.context()]);
+        self.out.address(RSI, procedure);
+        if self.frame.wide {
+            self.out.put(Vzeroupper, &[]);
+        }
+        self.out.put(Call, &[linked(Target::Import(import), 8)]);
         self.out.put(Test, &[Reg(EAX), Reg(EAX)]);
         self.out.jump(Some(Cc::NotEqual), self.exit);
     }

@@ -28,7 +28,10 @@ pub(super) fn is_innermost(repeat: &Loop) -> bool {
 fn calls(stmt: &Stmt) -> bool {
     match stmt {
         Stmt::Let(_, Expr::Prim(prim, _)) => prim.is_libm(),
-        _ => matches!(stmt, Stmt::Alloc { .. } | Stmt::Free(_) | Stmt::Call { .. } | Stmt::Foreign(_)),
+        _ => matches!(
+            stmt,
+            Stmt::Alloc { .. } | Stmt::Free(_) | Stmt::Call { .. } | Stmt::Foreign(_) | Stmt::Fork { .. }
+        ),
     }
 }
 

@@ -75,6 +75,7 @@ impl Lowerer<'_> {
                     self.b.call_procedure(*procedure, &self.scalars(args), &self.forms(results), *site);
                 self.bind(results, &words);
             }
+            Stmt::Fork { procedure, parts, frame } => self.b.fork(*procedure, *parts, self.scalar(*frame)),
             Stmt::Foreign(call) => {
                 let (routine, result) = (Import::Routine(call.symbol.clone()), call.result.map(|var| self.ty(var)));
                 let word: Word = self.b.call_import(routine, &self.scalars(&call.args), result.map(Form::scalar));

@@ -163,7 +163,12 @@ impl Analysis<'_> {
                 Stmt::Check { .. } => {}
                 Stmt::If(branch) => self.branch(branch)?,
                 Stmt::Loop(repeat) => self.repeat(repeat)?,
-                Stmt::Alloc { .. } | Stmt::Free(_) | Stmt::Slot(..) | Stmt::Call { .. } | Stmt::Foreign(_) => {
+                Stmt::Alloc { .. }
+                | Stmt::Free(_)
+                | Stmt::Slot(..)
+                | Stmt::Call { .. }
+                | Stmt::Foreign(_)
+                | Stmt::Fork { .. } => {
                     return None;
                 }
             }

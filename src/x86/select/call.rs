@@ -114,6 +114,15 @@ impl Builder<'_> {
         self.receive(Op::CallProcedure { procedure, status }, args, results)
     }
 
+    /// The import takes `parts` and `frame` in the registers in which each part then takes its number and `frame`.
+    pub fn fork(&mut self, procedure: u32, parts: u32, frame: Word) {
+        self.unit.fork(procedure as usize);
+        let import: u32 = self.unit.import(Import::Fork);
+        let args: Vec<Arg> =
+            self.send(&[(INDEX, int(parts.into())), (INDEX, frame)], &passages([INDEX; 2].into_iter(), INTERNAL));
+        self.push(Op::Fork { procedure, import }, &args);
+    }
+
     /// Calls a C function. Without a `result`, what it gives means nothing.
     pub fn call_import(&mut self, import: Import, args: &[(Form, Word)], result: Option<Form>) -> Word {
         let mut operands: Vec<Arg> = Vec::new();

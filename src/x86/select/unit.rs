@@ -17,6 +17,8 @@ pub(in crate::x86) struct Unit {
     called: Vec<bool>,
     /// The called procedures that have yet to be compiled.
     pending: Vec<usize>,
+    /// The procedures that are forked.
+    parts: Vec<usize>,
 }
 
 impl Unit {
@@ -38,7 +40,7 @@ impl Unit {
         };
         let (constants, imports, called) =
             (Default::default(), Default::default(), vec![false; loops.procedures.len()]);
-        Unit { code, math: loops.math, constants, imports, called, pending: Vec::new() }
+        Unit { code, math: loops.math, constants, imports, called, pending: Vec::new(), parts: Vec::new() }
     }
 
     pub fn next_callee(&mut self) -> Option<usize> {
@@ -49,6 +51,15 @@ impl Unit {
         if !std::mem::replace(&mut self.called[procedure], true) {
             self.pending.push(procedure);
         }
+    }
+
+    pub(super) fn fork(&mut self, procedure: usize) {
+        self.call(procedure);
+        self.parts.push(procedure);
+    }
+
+    pub fn is_part(&self, procedure: usize) -> bool {
+        self.parts.contains(&procedure)
     }
 
     /// The offset of a constant, which is a multiple of its size.

@@ -1,8 +1,10 @@
-//! What stands in for the runtime in an object: the exported function, a heap over libc, and the failures' messages.
+//! What stands in for the runtime in an object: the exported function, a heap over libc, threads over OpenMP, and
+//! the failures' messages.
 //!
 //! It is a [`Code`] of its own. It reaches the program's entry as an import, and defines the program's imports
-//! `Allocate` and `Release`. It has no writable data, so any number of threads may call it at once.
+//! `Allocate`, `Release` and `Fork`. It has no writable data, so any number of threads may call it at once.
 
+mod fork;
 mod heap;
 mod stub;
 
@@ -62,6 +64,9 @@ pub(crate) fn glue(export: &Export, body: &Code, sites: &Sites) -> Result<Code> 
     glue.message();
     if glue.allocates() {
         glue.heap();
+    }
+    if body.imports.contains(&Import::Fork) {
+        glue.fork();
     }
     let code: Code = Code {
         text: Vec::new(),
@@ -124,7 +129,7 @@ impl Glue<'_> {
         linked(Target::Import(position as u32), 8)
     }
 
-    /// Calls a function of the C library, or jumps to it.
+    /// Calls a function of the system's libraries, or jumps to it.
     fn libc(&mut self, transfer: Mnemonic, name: &str) {
         let function: Operand = self.import(Import::System(name.to_owned()));
         self.put(transfer, &[function]);

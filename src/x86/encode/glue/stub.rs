@@ -98,13 +98,7 @@ impl Glue<'_> {
         self.put(Push, &[Reg(RBP)]);
         self.put(Mov, &[Reg(RBP), Reg(RSP)]);
         [RBX, R12].into_iter().for_each(|register| self.put(Push, &[Reg(register)]));
-        let size: i32 = SAVED - layout.context;
-        // Touching each page in turn never steps over the stack's guard.
-        for _ in 0..size / PAGE {
-            self.put(Sub, &[Reg(RSP), Imm(PAGE.into())]);
-            self.put(Test, &[Operand::at(RSP, 0, 4), Reg(EAX)]);
-        }
-        self.put(Sub, &[Reg(RSP), Imm((size % PAGE).into())]);
+        self.grow_stack(SAVED - layout.context);
         for &(offset, register) in &layout.homes {
             let Some(register) = register else { continue };
             self.put(if register >= XMM0 { Vmovsd } else { Mov }, &[Operand::at(RBP, offset, 8), Reg(register)]);
@@ -114,6 +108,15 @@ impl Glue<'_> {
             self.put(Lea, &[Reg(RAX), Operand::at(RBP, HEAP, 0)]);
             self.put(Mov, &[layout.word(context::HEAP, 8), Reg(RAX)]);
         }
+    }
+
+    /// Touching each page in turn never steps over the stack's guard.
+    pub(super) fn grow_stack(&mut self, size: i32) {
+        for _ in 0..size / PAGE {
+            self.put(Sub, &[Reg(RSP), Imm(PAGE.into())]);
+            self.put(Test, &[Operand::at(RSP, 0, 4), Reg(EAX)]);
+        }
+        self.put(Sub, &[Reg(RSP), Imm((size % PAGE).into())]);
     }
 
     /// Loads a value of the frame into all of `rax`. C leaves the bits above a small argument undefined.

@@ -1,0 +1,149 @@
+//! Splits loops among threads. It is the last pass over a loop program.
+//!
+//! The outermost loop of a nest whose iterations are independent becomes a branch on its estimated work. One arm is
+//! the loop as it was. The other forks a copy, which is a procedure of its own, and combines what the parts leave.
+//! Which part runs which iterations depends only on the bounds and the number of parts, so results repeat.
+
+mod buckets;
+mod fork;
+mod outline;
+mod survey;
+mod work;
+
+use std::sync::Arc;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::code::{Code, Scope};
+use super::loops::{Block, Expr, If, Loop, LoopProgram, PART_LIMIT, Procedure, Stmt, Var};
+use crate::ir::{Math, Prim};
+use survey::Survey;
+
+/// How many threads there are, and when they pay.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Threads {
+    pub count: usize,
+    pub vector_bytes: usize,
+    /// The fewest instructions of a loop that is split.
+    pub least_work: f64,
+    /// What each private cell of a bucket adds to that, and the most cells that a part may have.
+    pub cell_work: f64,
+    pub cell_limit: f64,
+    /// A vector loop is cut at multiples of this many iterations.
+    pub grain: f64,
+}
+
+/// Splits the loops of one procedure.
+struct Splitter<'a> {
+    threads: &'a Threads,
+    parts: u32,
+    math: Math,
+    name: &'a str,
+    /// Every variable that the procedure had is in sight of it.
+    code: Code,
+    /// What the statements that have been passed define.
+    defined: FxHashSet<Var>,
+    exprs: FxHashMap<Var, Expr>,
+    slots: FxHashSet<Var>,
+    /// The procedures that have been made, which follow the program's first `originals`.
+    outlined: &'a mut Vec<Procedure>,
+    originals: usize,
+}
+
+/// `loops` with a fork wherever threads may pay.
+pub(crate) fn split(loops: &Arc<LoopProgram>, threads: &Threads) -> Arc<LoopProgram> {
+    if threads.count < 2 || !threads.least_work.is_finite() {
+        return loops.clone();
+    }
+    let mut program: LoopProgram = LoopProgram::clone(loops);
+    let mut outlined: Vec<Procedure> = Vec::new();
+    for procedure in &mut program.procedures {
+        let vars: Vec<Var> = (0..procedure.types.len() as u32).map(Var).collect();
+        let mut splitter: Splitter = Splitter {
+            threads,
+            parts: threads.count.min(PART_LIMIT) as u32,
+            math: loops.math,
+            name: &procedure.name,
+            code: Code::continuing(&procedure.types, &vars),
+            defined: procedure.params.iter().copied().collect(),
+            exprs: FxHashMap::default(),
+            slots: FxHashSet::default(),
+            outlined: &mut outlined,
+            originals: loops.procedures.len(),
+        };
+        splitter.block(&mut procedure.body);
+        let constants: Procedure = splitter.code.finish(String::new(), Vec::new(), Vec::new());
+        procedure.types = constants.types;
+        procedure.body.stmts.splice(..0, constants.body.stmts);
+    }
+    if outlined.is_empty() {
+        return loops.clone();
+    }
+    program.procedures.extend(outlined);
+    Arc::new(program)
+}
+
+impl Splitter<'_> {
+    fn block(&mut self, block: &mut Block) {
+        for mut stmt in std::mem::take(&mut block.stmts) {
+            self.defined.extend(stmt.results());
+            match &mut stmt {
+                Stmt::Let(var, expr) => _ = self.exprs.insert(*var, expr.clone()),
+                Stmt::Slot(var, _) => _ = self.slots.insert(*var),
+                Stmt::Loop(repeated) => {
+                    if let Some(stmts) = self.split(repeated) {
+                        block.stmts.extend(stmts);
+                        continue;
+                    }
+                    self.defined.extend(repeated.carried.iter().map(|carried| carried.var).chain([repeated.index]));
+                }
+                _ => {}
+            }
+            // Nothing can fork from a vector lane.
+            if !matches!(&stmt, Stmt::Loop(repeated) if repeated.vector.is_some()) {
+                stmt.blocks_mut().into_iter().for_each(|inner| self.block(inner));
+            }
+            block.stmts.push(stmt);
+        }
+    }
+
+    /// What takes the place of a loop, if it may be split.
+    fn split(&mut self, repeated: &Loop) -> Option<Vec<Stmt>> {
+        if !repeated.independent && repeated.buckets.is_empty() {
+            return None;
+        }
+        let survey: Survey = Survey::of(repeated)?;
+        // A value that is computed once is kept in a slot, for which the parts would race.
+        if survey.captured.iter().any(|var| self.slots.contains(var) || !self.defined.contains(var)) {
+            return None;
+        }
+        self.code.enter(Scope::Arm(None));
+        let plan: Option<work::Plan> = self.plan(repeated, &survey);
+        let branch: Option<If> = plan.map(|plan| {
+            self.code.enter(Scope::Arm(None));
+            let values: Vec<Var> = self.fork(repeated, &survey, &plan);
+            let then: Block = self.code.close(values);
+            let mut whole: Loop = repeated.clone();
+            whole.carried.iter_mut().for_each(|carried| carried.result = self.code.fresh(self.code.ty(carried.var)));
+            let results = |repeated: &Loop| repeated.carried.iter().map(|carried| carried.result).collect();
+            let otherwise: Block = Block { yields: results(&whole), stmts: vec![Stmt::Loop(Box::new(whole))] };
+            If { cond: plan.pays, then, otherwise, results: results(repeated), counted: false }
+        });
+        let mut stmts: Vec<Stmt> = self.code.close(Vec::new()).stmts;
+        stmts.push(Stmt::If(Box::new(branch?)));
+        Some(stmts)
+    }
+
+    /// A variable of the procedure as it was, in a form in which a constant can be folded.
+    fn known(&mut self, var: Var) -> Var {
+        match self.exprs.get(&var) {
+            Some(&Expr::Const(value)) => self.code.value(value),
+            _ => var,
+        }
+    }
+}
+
+/// Combines two values of the program, which the schedule's own arithmetic must not simplify.
+fn combine(code: &mut Code, prim: Prim, a: Var, b: Var) -> Var {
+    code.define(Expr::Prim(prim, [a, b][..].into()), code.ty(a), false)
+}
