@@ -32,8 +32,8 @@ fn link(folder: &Folder, build: &str, body: &str) -> Value {
     let flags: Vec<&str> = report["link"].as_array().unwrap().iter().map(|flag| flag.as_str().unwrap()).collect();
     let counting = "#include <assert.h>\n#include <stdio.h>\n#include \"k.h\"\n\
         long live; void *__real_malloc(size_t); void __real_free(void *);\n\
-        void *__wrap_malloc(size_t size) { void *p = size >> 36 ? NULL : __real_malloc(size); live += !!p; return p; }\n\
-        void __wrap_free(void *p) { live--; __real_free(p); }\n";
+        void *__wrap_malloc(size_t size) { void *p = size >> 36 ? NULL : __real_malloc(size); __sync_add_and_fetch(&live, !!p); return p; }\n\
+        void __wrap_free(void *p) { __sync_sub_and_fetch(&live, 1); __real_free(p); }\n";
     folder.file("main.c", &format!("{counting}int main(void) {{ {body} assert(live == 0); return 0; }}\n"));
     let options = "-Wl,--fatal-warnings,-z,text,--wrap=malloc,--wrap=free";
     shell(folder, &format!("cc -O1 {STRICT} {options} main.c k.o {} -o main", flags.join(" ")));
@@ -207,7 +207,7 @@ fn a_library_is_linked_only_if_it_is_named() {
     assert_eq!(printed(&folder, "p.sac --cost free.cost --blas a,b/libmine.so", body), "99");
     folder.text("build p.sac --cost free.cost --blas a,b/libmine.so -o k.so");
     assert_eq!(shell(&folder, "cc main.c ./k.so -Wl,--wrap=malloc,--wrap=free -o shared; ./shared"), "99");
-    assert_eq!(link(&folder, "p.sac --cost free.cost", body)["link"], json!([]));
+    assert_eq!(link(&folder, "p.sac --cost free.cost --threads 1", body)["link"], json!([]));
     assert_eq!(shell(&folder, "./main"), "14");
     folder.refuses("build p.sac -o k.o --blas builtin", 2, &["cannot carry", "--blas PATH"]);
 }
@@ -260,4 +260,60 @@ fn output_is_whole_or_absent_and_a_users_header_survives() {
     folder.file("p.h", "int mine;");
     assert_eq!(folder.json("build p.fpcore -o p.o")["header"], "p.saturate.h");
     assert_eq!(shell(&folder, "cat p.h"), "int mine;");
+}
+
+/// Each iteration allocates, and fails if its key is out of range. The keys are also counted in buckets.
+const FORKS: &str = "(function f (input x (array f64 n)) (input k (array i64 n))
+    (let i (iota 0 n 1)) (let j (iota 0 n 1)) (let t (iota 0 i 1)) (let l (iota 0 n 1)) (let c (iota 0 4 1))
+    (let old (carried t (array f64 _)))
+    (let row (loop (build j (get x j)) t true (build l (+ 1.0 (get old (- (- n 1) l))))))
+    (output total (reduce + i (get row (get k i))))
+    (output counts (scatter (build c 0) (each i (bucket + 1 (and (get k i) 3))))))";
+
+#[test]
+fn parts_give_the_same_on_any_team_and_leak_nothing() {
+    let folder = Folder::new();
+    folder.file("f.core", FORKS);
+    let body = "double x[40], total; int64_t k[40], *counts, shape[1];
+        for (int i = 0; i < 40; i++) x[i] = i, k[i] = i % 3;
+        assert(f(x, 40, k, &total, &counts, shape) == 0);
+        printf(\"%g %d %d %d\", total, (int)counts[0], (int)counts[2], (int)counts[3]);
+        f_free(counts);
+        for (int i = 0; i < 40; i++) {
+            k[i] = 40;
+            assert(SATURATE_CAUSE(f(x, 40, k, &total, &counts, shape)) == SATURATE_RANGE && live == 0);
+            k[i] = 0;
+        }";
+    let build =
+        |threads: usize| format!("f.core --math reorder --cost {ROOT}/tests/eager-threads.cost --threads {threads}");
+    assert_eq!(link(&folder, &build(1), body)["link"], json!([]));
+    let alone = shell(&folder, "./main");
+    assert!(alone.ends_with(" 14 13 0"), "{alone}");
+    assert_eq!(link(&folder, &build(3), body)["link"], json!(["-Wl,--no-as-needed", "-lgomp"]));
+    for team in 1..=4 {
+        assert_eq!(shell(&folder, &format!("OMP_WAIT_POLICY=passive OMP_NUM_THREADS={team} ./main")), alone);
+    }
+    assert_eq!(shell(&folder, "cc main.c k.o -Wl,--wrap=malloc,--wrap=free -o bare; ./bare"), alone);
+}
+
+#[test]
+fn only_a_large_call_starts_threads_and_they_outlive_unloading() {
+    let folder = Folder::new();
+    folder.file("p.c", "void twice(int n, double x[n]) { for (int i = 0; i < n; i++) x[i] *= 2; }");
+    folder.text("build p.c -o p.so --threads 3");
+    let main = "#include <dlfcn.h>\n#include <glob.h>\n#include <stdio.h>
+        static double x[1000000];
+        static int threads(void) { glob_t all; glob(\"/proc/self/task/*\", 0, 0, &all); return all.gl_pathc; }
+        int main(void) {
+            void *library = dlopen(\"./p.so\", RTLD_NOW);
+            void (*twice)(int, double *) = dlsym(library, \"twice\");
+            x[0] = x[999999] = 1;
+            twice(64, x);
+            int before = threads();
+            twice(1000000, x);
+            dlclose(library);
+            printf(\"%d %d %g %g %d\", before, threads(), x[0], x[999999], !!dlopen(\"libgomp.so.1\", RTLD_NOW | RTLD_NOLOAD));
+        }";
+    folder.file("main.c", main);
+    assert_eq!(shell(&folder, "cc main.c -ldl -o main; OMP_NUM_THREADS=8 ./main"), "1 3 4 2 1");
 }

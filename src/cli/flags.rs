@@ -67,7 +67,7 @@ pub(super) struct Tuning {
     /// The instruction set [default: the best of this CPU]
     #[arg(long, value_enum, help_heading = "Machine")]
     isa: Option<Isa>,
-    /// How many threads to use [default: all cores]
+    /// How many threads large loops and library routines use [default: all cores]
     #[arg(long, value_name = "N", help_heading = "Machine")]
     threads: Option<usize>,
     /// The BLAS library: auto, builtin, none, or the path of a CBLAS shared library

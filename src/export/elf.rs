@@ -85,7 +85,7 @@ impl Writer {
                 size: 0,
                 kind: SymbolKind::Text,
                 scope: SymbolScope::Dynamic,
-                weak: false,
+                weak: matches!(import, Import::Weak(_)),
                 section: SymbolSection::Undefined,
                 flags: SymbolFlags::None,
             })

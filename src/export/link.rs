@@ -9,12 +9,14 @@ use crate::runtime::Blas;
 use crate::source::{Error, Result};
 use crate::x86::Import;
 
+/// An object's references to OpenMP are weak, and a linker may drop a library that has no others.
+const OPENMP: [&str; 2] = ["-Wl,--no-as-needed", "-lgomp"];
+
 /// The system's library that has an import, unless that is the C library.
 fn system_library(import: &Import) -> Option<&'static str> {
     match import {
         Import::Math(name, _) if name.starts_with("_ZGV") => Some("-lmvec"),
         Import::Math(..) => Some("-lm"),
-        Import::Fork => Some("-lgomp"),
         _ => None,
     }
 }
@@ -40,7 +42,10 @@ pub(super) fn flags(imports: &[Import], blas: &Blas, routines: &[&Routine]) -> R
     }
     let mut system: Vec<&str> = imports.iter().filter_map(system_library).collect();
     system.extend(system.contains(&"-lmvec").then_some("-lm"));
-    flags.extend(["-lgomp", "-lmvec", "-lm"].into_iter().filter(|flag| system.contains(flag)).map(str::to_owned));
+    flags.extend(["-lmvec", "-lm"].into_iter().filter(|flag| system.contains(flag)).map(str::to_owned));
+    if imports.contains(&Import::Fork) {
+        flags.extend(OPENMP.map(str::to_owned));
+    }
     Ok(flags)
 }
 
@@ -65,6 +70,10 @@ pub(crate) fn shared_library(object: &Object) -> Result<Vec<u8>> {
     std::fs::write(&input, &object.bytes).map_err(unwritable)?;
     let mut command: Command = Command::new("cc");
     command.args(["-shared", "-Wl,-z,defs,-z,text", "-o"]).arg(&output).arg(&input).args(&object.link);
+    if object.link.iter().any(|flag| flag == OPENMP[1]) {
+        // OpenMP's threads outlive a call, and would crash if their code were unloaded.
+        command.arg("-Wl,-z,nodelete");
+    }
     let linked: Output = command.stdin(Stdio::null()).output().map_err(|cause| {
         Error::io("run", "`cc`, which links a shared library", &cause).help("an object (`.o`) needs no other tool")
     })?;

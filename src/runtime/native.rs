@@ -48,7 +48,9 @@ impl Native {
             Import::Math(_, address) => Ok(*address),
             Import::Routine(symbol) => address_of(symbol, resolve),
             Import::Table(position) => Ok(tables[*position as usize].bytes().as_ptr() as usize),
-            Import::System(_) | Import::Entry => Err(Error::internal("code for an object cannot run in memory")),
+            Import::System(_) | Import::Weak(_) | Import::Entry => {
+                Err(Error::internal("code for an object cannot run in memory"))
+            }
         };
         let bytes: Vec<u8> = code.image(&code.imports.iter().map(address).collect::<Result<Vec<usize>>>()?);
         let refused = |cause: std::io::Error| Error::io("map", "memory for machine code", &cause);

@@ -57,6 +57,8 @@ pub(crate) enum Import {
     Table(u32),
     /// A function of the system's libraries, which only an object calls.
     System(String),
+    /// The same, but its address is null if its library was not linked.
+    Weak(String),
     /// The program's entry, as the glue of an object calls it.
     Entry,
 }
@@ -97,7 +99,7 @@ impl Import {
             Import::Allocate => "saturate.allocate".to_owned(),
             Import::Release => "saturate.release".to_owned(),
             Import::Fork => "saturate.fork".to_owned(),
-            Import::Math(name, _) | Import::Routine(name) | Import::System(name) => name.clone(),
+            Import::Math(name, _) | Import::Routine(name) | Import::System(name) | Import::Weak(name) => name.clone(),
             Import::Table(position) => format!("table{position}"),
             Import::Entry => "entry".to_owned(),
         }
@@ -105,7 +107,7 @@ impl Import {
 
     /// Whether an object leaves it to the linker.
     pub fn is_outside(&self) -> bool {
-        matches!(self, Import::Math(..) | Import::Routine(_) | Import::System(_))
+        matches!(self, Import::Math(..) | Import::Routine(_) | Import::System(_) | Import::Weak(_))
     }
 }
 

@@ -138,6 +138,8 @@ fn assert_same(got: &Outcome, want: &Outcome, math: Math, what: impl Fn() -> Str
     }
 }
 
+const EAGER_THREADS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/eager-threads.cost");
+
 /// Under any mode but `Exact`, the functions must be well conditioned.
 pub fn check(functions: &[Function], math: Math) {
     let (folder, pages) = (Folder::new(), Pages::new());
@@ -146,8 +148,8 @@ pub fn check(functions: &[Function], math: Math) {
         folder.file(&format!("f{k}.c"), &function.text());
         let isa = if k % 2 == 0 { "" } else { "--isa avx2" };
         let mode = format!("{math:?}").to_lowercase();
-        let built =
-            folder.call(&format!("build f{k}.c --name ours{k} -o f{k}.o --math {mode} --threads 1 --json {isa}"));
+        let threads = format!("--threads {} --cost {EAGER_THREADS}", 1 + k % 3);
+        let built = folder.call(&format!("build f{k}.c --name ours{k} -o f{k}.o --math {mode} {threads} --json {isa}"));
         assert!(built.status.success(), "{}\n{}", String::from_utf8_lossy(&built.stderr), function.text());
         let report: serde_json::Value = serde_json::from_slice(&built.stdout).unwrap();
         flags.extend(report["link"].as_array().unwrap().iter().map(|flag| flag.as_str().unwrap().to_owned()));
@@ -159,6 +161,7 @@ pub fn check(functions: &[Function], math: Math) {
     folder.file("all.c", &all);
     let mut gcc = Command::new("gcc");
     gcc.args(["-O0", "-ffp-contract=off", "-w", "-shared", "-fPIC", "-o", "all.so", "all.c"]).args(objects).args(flags);
+    gcc.arg("-Wl,-z,nodelete");
     assert!(gcc.arg("-lm").current_dir(folder.path()).status().unwrap().success());
     // SAFETY: the library has no initializers, and its functions have the signature of `Entry`.
     let library = unsafe { libloading::Library::new(folder.path().join("all.so")).unwrap() };
@@ -166,7 +169,8 @@ pub fn check(functions: &[Function], math: Math) {
 
     let mut options = Options::default();
     (options.math, options.blas, options.threads, options.engine) =
-        (math, Blas::Builtin, Some(1), Some(Engine::Interp));
+        (math, Blas::Builtin, Some(2), Some(Engine::Interp));
+    options.cost = EAGER_THREADS.to_owned();
     let compiler = Compiler::new(options).unwrap();
     for (k, function) in functions.iter().enumerate() {
         // A fault ends the process, and this then says where.

@@ -196,6 +196,29 @@ fn dags_on_overlapping_memory() {
     );
 }
 
+const EAGER_THREADS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/eager-threads.cost");
+
+/// The interpreter also reports any element that two parts of a fork would race for.
+#[test]
+fn threads_change_no_result() {
+    check(
+        |seed| {
+            let mut rng = seed.rng();
+            let math = rng.choice([Math::Exact, Math::Reorder, Math::Fast]).unwrap();
+            let case = match rng.u8(..8) {
+                0 => sac_programs::case(&mut rng, seed.size),
+                1 => dag_programs::linear_algebra(&mut rng),
+                2 | 3 => dag_programs::case(&mut rng, seed.size),
+                _ => core_programs::case(&mut rng, seed.size, math != Math::Exact),
+            };
+            let mut options = varied(math, &mut rng);
+            (options.cost, options.threads) = (EAGER_THREADS.to_owned(), rng.choice([1, 2, 2, 3, 3]));
+            compare(&case, &options, &mut rng)
+        },
+        300,
+    );
+}
+
 #[test]
 fn routines_take_any_strides() {
     check(

@@ -1,20 +1,27 @@
 //! The threads of an object, over the system's OpenMP runtime.
 //!
 //! A fork describes its job in its own frame, and starts a team. Each member takes every part whose number is its own
-//! modulo the team's size, so the results are the same however many threads the runtime grants.
+//! modulo the team's size, so the results are the same however many threads the runtime grants. If the runtime was
+//! not linked, the caller is the only member.
 
 use iced_x86::Mnemonic::{Add, Call, Cmovg, Cmp, Lea, Mov, Pop, Push, Sub, Test, Xor};
-use iced_x86::Register::{self, EAX, EBX, ECX, EDX, ESI, R12, R12D, R13, RAX, RBP, RBX, RCX, RDI, RDX, RSI, RSP};
+use iced_x86::Register::{self, EAX, EBX, ECX, EDX, ESI, R12, R12D, R13, RAX, RBP, RBX, RCX, RDI, RSI, RSP};
 
 use super::Operand::{self, Imm, Reg};
 use super::{Cc, Glue, Import, Label, Place};
 use crate::schedule::loops::PART_LIMIT;
 use crate::x86::context;
 
+const MOST_THREADS: &str = "omp_get_max_threads";
+const PARALLEL: &str = "GOMP_parallel";
+const TEAM_SIZE: &str = "omp_get_num_threads";
+const THREAD_NUMBER: &str = "omp_get_thread_num";
+
 /// The fields of a job. The last has a 32-bit status for each part.
 const PROCEDURE: i32 = 0;
 const FRAME: i32 = 8;
 const PARTS: i32 = 16;
+const HAS_TEAM: i32 = 20;
 const STATUSES: i32 = 24;
 /// With the return address, it keeps the stack aligned.
 const JOB_BYTES: i64 = STATUSES as i64 + 4 * PART_LIMIT as i64;
@@ -30,19 +37,30 @@ fn status(job: Register, part: Register) -> Operand {
 impl Glue<'_> {
     pub(super) fn fork(&mut self) {
         self.out.symbol(Import::Fork.name());
-        let [member, again, done]: [Label; 3] = [(); 3].map(|()| self.out.label());
+        let [member, alone, joined, again, done]: [Label; 5] = [(); 5].map(|()| self.out.label());
         self.put(Sub, &[Reg(RSP), Imm(JOB_BYTES)]);
-        for (field, register) in [(PROCEDURE, RSI), (PARTS, RDX), (FRAME, RCX)] {
+        for (field, register) in [(PROCEDURE, RSI), (FRAME, RCX)] {
             self.put(Mov, &[Operand::at(RSP, field, 8), Reg(register)]);
         }
-        self.libc(Call, "omp_get_max_threads");
+        self.put(Mov, &[Operand::at(RSP, PARTS, 4), Reg(EDX)]);
+        self.put(Mov, &[Operand::at(RSP, HAS_TEAM, 4), Imm(0)]);
+        // A static link may have any of them without the others.
+        for name in [MOST_THREADS, PARALLEL, TEAM_SIZE, THREAD_NUMBER] {
+            let address: Operand = self.import(Import::Weak(name.to_owned()));
+            self.put(Mov, &[Reg(RAX), address]);
+            self.put(Test, &[Reg(RAX), Reg(RAX)]);
+            self.out.jump(Some(Cc::Equal), alone);
+        }
+        self.put(Mov, &[Operand::at(RSP, HAS_TEAM, 4), Imm(1)]);
+        self.openmp(MOST_THREADS);
         self.put(Mov, &[Reg(EDX), Operand::at(RSP, PARTS, 4)]);
         self.put(Cmp, &[Reg(EDX), Reg(EAX)]);
         self.put(Cmovg, &[Reg(EDX), Reg(EAX)]);
         self.out.address(RDI, member);
         self.put(Mov, &[Reg(RSI), Reg(RSP)]);
         self.put(Xor, &[Reg(ECX), Reg(ECX)]);
-        self.libc(Call, "GOMP_parallel");
+        self.openmp(PARALLEL);
+        self.out.bind(joined);
         self.put(Xor, &[Reg(ECX), Reg(ECX)]);
         self.out.bind(again);
         self.put(Mov, &[Reg(EAX), status(RSP, RCX)]);
@@ -54,7 +72,16 @@ impl Glue<'_> {
         self.out.bind(done);
         self.put(Add, &[Reg(RSP), Imm(JOB_BYTES)]);
         self.out.ret();
+        self.out.bind(alone);
+        self.put(Mov, &[Reg(RDI), Reg(RSP)]);
+        self.out.call(member);
+        self.out.jump(None, joined);
         self.member(member);
+    }
+
+    fn openmp(&mut self, name: &str) {
+        let function: Operand = self.import(Import::Weak(name.to_owned()));
+        self.put(Call, &[function]);
     }
 
     /// `void member(void *job)`, with a context and a heap in its frame. `r13` keeps the job, `ebx` the part, and
@@ -71,9 +98,13 @@ impl Glue<'_> {
         self.put(Mov, &[Operand::at(RBP, HEAP, 8), Imm(0)]);
         self.put(Lea, &[Reg(RAX), Operand::at(RBP, HEAP, 0)]);
         self.put(Mov, &[Operand::at(RSP, 8 * context::HEAP as i32, 8), Reg(RAX)]);
-        self.libc(Call, "omp_get_num_threads");
+        self.put(Xor, &[Reg(EBX), Reg(EBX)]);
+        self.put(Mov, &[Reg(R12D), Imm(1)]);
+        self.put(Cmp, &[Operand::at(R13, HAS_TEAM, 4), Imm(0)]);
+        self.out.jump(Some(Cc::Equal), test);
+        self.openmp(TEAM_SIZE);
         self.put(Mov, &[Reg(R12D), Reg(EAX)]);
-        self.libc(Call, "omp_get_thread_num");
+        self.openmp(THREAD_NUMBER);
         self.put(Mov, &[Reg(EBX), Reg(EAX)]);
         self.out.jump(None, test);
         self.out.bind(again);

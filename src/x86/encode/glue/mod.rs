@@ -129,7 +129,7 @@ impl Glue<'_> {
         linked(Target::Import(position as u32), 8)
     }
 
-    /// Calls a function of the system's libraries, or jumps to it.
+    /// Calls a function of the C library, or jumps to it.
     fn libc(&mut self, transfer: Mnemonic, name: &str) {
         let function: Operand = self.import(Import::System(name.to_owned()));
         self.put(transfer, &[function]);
