@@ -153,6 +153,21 @@ fn a_sequential_loop_copies_no_array() {
 }
 
 #[test]
+fn the_vector_axis_is_the_one_that_fills_its_lanes() {
+    for body in [
+        "for (int i = 0; i < n; i++) { double t = x[i]; x[i] = t - y[i]; y[i] = t + y[i]; }",
+        "for (int i = 0; i < n; i++) for (int j = 0; j < 5; j++) for (int k = 0; k < 5; k++) y[i] += x[j * n + i + k];",
+    ] {
+        let folder = with(&format!("void f(int n, double *x, double *y) {{ {body} }}"));
+        let loops = folder.text("opt p.c --emit loops --isa avx2 --threads 1");
+        assert!(
+            loops.lines().any(|line| line.contains("for i in") && line.contains("vector") && !line.contains(".0")),
+            "{loops}"
+        );
+    }
+}
+
+#[test]
 fn explain_names_what_keeps_a_loop_sequential() {
     let folder = with(
         "void f(int n, double t, double *x, double *y, int *k) {\n\

@@ -25,6 +25,7 @@ const KERNELS: &[&str] = &[
     "for (i = 0; i < n; i++) for (j = 0; j < n; j++) B(i, j) = A(i > 0 ? i - 1 : 0, j) / 2 + A(i / 2, j < n - 1 ? j + 1 : j) / 4 + x[k[j] & 3] / 4;",
     "for (i = 1; i < n; i++) for (j = n - 1; j > 0; j--) if (x[i] < y[j]) A(i, j) = A(i - 1, j) / 2; else A(i, j) = A(i, j + 1) / 2 + B(i, j);",
     "for (i = 0; i < n; i++) for (j = 1; j < n; j++) { A(i, j) = 1 / (3 + A(i, j - 1)); B(j, i) = (x[j] - B(j - 1, i)) / (3 + A(i, j - 1)); }",
+    "for (l = 0; l < n; l++) for (i = 0; i < n; i++) { t = x[i]; x[i] = 0.6 * t - 0.8 * A(l, i); A(l, i) = 0.8 * t + 0.6 * A(l, i); }",
     "t = -9; for (i = 0; i < n; i++) for (j = 0; j < n; j++) { if (A(i, j) > t) t = A(i, j); if (B(i, j) < 0) l++; } return t + l;",
 ];
 

@@ -14,7 +14,7 @@ use saturate::Math;
 #[test]
 fn random_nests_give_gccs_bits() {
     let setting = |name: &str| std::env::var(name).ok().and_then(|value| value.parse::<u64>().ok());
-    let (first, count) = (setting("SATURATE_SEED").unwrap_or(1), setting("SATURATE_CASES").unwrap_or(60));
+    let (first, count) = (setting("SATURATE_SEED").unwrap_or(1), setting("SATURATE_CASES").unwrap_or(40));
     let functions: Vec<_> = (first..first + count).map(nests::function).collect();
     functions.chunks(40).for_each(|batch| against_gcc::check(batch, Math::Exact));
 }

@@ -141,7 +141,7 @@ impl Emitter<'_, '_> {
     pub(super) fn iterate(&mut self, at: usize) -> Value {
         let (step, [body, after_test]) = (&self.cover.steps[at], self.parts(at));
         let init: Value = self.value(step.operands[2]);
-        let init: Value = self.take(init, Some(body));
+        let (init, start) = (self.take(init, Some(body)), self.shared.mark());
         let (index, range) = self.enter_loop(step);
         let mut vars: Vec<Var> = Vec::new();
         let state: Value = self.shared.fresh(step.ty, &mut vars);
@@ -177,11 +177,8 @@ impl Emitter<'_, '_> {
         let ends = self.shared.flatten(&init).into_iter().zip(results);
         let carried =
             vars.into_iter().zip(ends).map(|(var, (init, result))| Carried { var, init, result, reduction: None });
-        self.code().push(Stmt::Loop(Box::new(Loop {
-            carried: carried.collect(),
-            test,
-            ..Loop::plain(index, range, body)
-        })));
+        let repeated: Loop = Loop { carried: carried.collect(), test, ..Loop::plain(index, range, body) };
+        self.shared.finish_sequence(repeated, [&state, &next], start, self.trips(step));
         self.own(result)
     }
 

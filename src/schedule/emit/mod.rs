@@ -3,6 +3,7 @@
 mod arrays;
 mod buffers;
 mod control;
+mod elementwise;
 mod hazard;
 mod independence;
 mod routine;
@@ -43,7 +44,7 @@ struct Shared<'a> {
     fills: Fills,
     /// How many statements so far rule out vector lanes around them.
     barriers: usize,
-    /// Each loop so far that became a vector loop, and whether its accesses are contiguous.
+    /// Each loop so far that became a vector loop, and whether it fills its vectors from contiguous accesses.
     vector_loops: Vec<bool>,
 }
 

@@ -7,12 +7,14 @@ use crate::schedule::loops::{Block, Expr, Loop, Stmt, Var, Vector};
 
 /// The fewest iterations that are worth a vector.
 const LEAST_TRIPS: f64 = 3.0;
+/// A loop of fewer iterations than this gives up its vector axis to a contiguous one around it.
+const FULL_TRIPS: f64 = 16.0;
 
 /// How much had been emitted when a loop began.
 #[derive(Clone, Copy)]
 pub(super) struct Mark {
     pub accesses: usize,
-    barriers: usize,
+    pub barriers: usize,
     vector_loops: usize,
 }
 
@@ -42,7 +44,7 @@ impl Shared<'_> {
                 scalarize(&mut repeated.body);
                 repeated.vector = Some(vector);
                 self.vector_loops.truncate(start.vector_loops);
-                self.vector_loops.push(is_contiguous);
+                self.vector_loops.push(is_contiguous && known.is_none_or(|trips| trips >= FULL_TRIPS));
             }
         }
         self.code.push(Stmt::Loop(Box::new(repeated)));
@@ -94,7 +96,7 @@ impl Shared<'_> {
     }
 
     /// How many elements apart an access is in successive iterations, if that is a constant.
-    fn stride(&mut self, flat: Var, repeated: &Loop) -> Option<i64> {
+    pub fn stride(&mut self, flat: Var, repeated: &Loop) -> Option<i64> {
         self.code.slope(flat, repeated.index).and_then(|slope| self.code.int(slope)?.checked_mul(repeated.step))
     }
 }
