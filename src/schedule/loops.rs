@@ -16,9 +16,6 @@ pub(crate) struct Var(pub u32);
 /// The type of a pointer.
 pub(crate) const POINTER: Scalar = Scalar::U64;
 
-/// The most parts of a fork.
-pub(crate) const PART_LIMIT: usize = 256;
-
 #[derive(Clone, Debug)]
 pub(crate) struct LoopProgram {
     /// The entry comes first.
@@ -116,7 +113,8 @@ pub(crate) enum Stmt {
     },
     Foreign(Box<Foreign>),
     /// Calls a procedure with `frame` after each `i64` from 0 up to `parts`, in any order and on any threads. It yields
-    /// nothing, calls nothing and frees what it allocates. The fork fails as the first part that fails.
+    /// nothing, calls nothing and frees what it allocates. The fork fails as the first part that fails. All forks of
+    /// a program have the same number of parts.
     Fork {
         procedure: u32,
         parts: u32,

@@ -38,6 +38,8 @@ pub(crate) struct Code {
     /// The stack that the entry takes with a part, and the most that each call in progress adds. Imports need their own.
     pub entry_stack: usize,
     pub call_stack: usize,
+    /// How many parts each fork has, or 0 if there is none.
+    pub parts: usize,
 }
 
 /// Something outside the code whose address it needs.

@@ -20,6 +20,8 @@ pub(super) struct Probe(Kernel, Vec<Tensor>);
 pub(super) struct Bench {
     pub vector: Compiler,
     pub scalar: Compiler,
+    /// Only this one has threads, since the figures of generated loops are those of one core.
+    pub library: Compiler,
     /// The greatest rate of the clock that was seen.
     pub gigahertz: f64,
 }
@@ -52,8 +54,10 @@ impl Probe {
 impl Bench {
     pub fn new(options: Options) -> Result<Bench> {
         let options: Options = Options { optimize: false, ..options };
+        let library: Compiler = Compiler::new(options.clone())?;
+        let options: Options = Options { threads: Some(1), ..options };
         let scalar: Compiler = Compiler::new(Options { isa: Some(Isa::Scalar), ..options.clone() })?;
-        let mut bench: Bench = Bench { vector: Compiler::new(options)?, scalar, gigahertz: 0.0 };
+        let mut bench: Bench = Bench { vector: Compiler::new(options)?, scalar, library, gigahertz: 0.0 };
         for _ in 0..5 {
             // The exclusive or keeps a core from folding the additions as it renames them.
             let time: f64 = bench.chain("i64", "(+ (xor @ k) c)", Tensor::scalar(3i64))?;

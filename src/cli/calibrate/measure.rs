@@ -171,7 +171,7 @@ impl Meter<'_> {
             let [a, b] = shapes.map(|shape| shape.iter().map(|extent| format!(" {extent}")).collect::<String>());
             let function = |result: &str| -> Result<Probe> {
                 let text: String = format!("(input a (array f64{a})) (input b (array f64{b})) (output r {result})");
-                probe(&self.bench.vector, &text, vec![doubles(shapes[0])?, doubles(shapes[1])?])
+                probe(&self.bench.library, &text, vec![doubles(shapes[0])?, doubles(shapes[1])?])
             };
             let call: String = format!("({name} {}a b)", if name == "dot" { "" } else { "1.5 " });
             let [idle, busy] = self.bench.cycles([function("0.0")?, function(&call)?])?;

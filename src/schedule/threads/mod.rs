@@ -15,9 +15,12 @@ use std::sync::Arc;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::code::{Code, Scope};
-use super::loops::{Block, Expr, If, Loop, LoopProgram, PART_LIMIT, Procedure, Stmt, Var};
+use super::loops::{Block, Expr, If, Loop, LoopProgram, Procedure, Stmt, Var};
 use crate::ir::{Math, Prim};
 use survey::Survey;
+
+/// The most parts of a fork.
+const PART_LIMIT: usize = 256;
 
 /// How many threads there are, and when they pay.
 #[derive(Clone, Copy, Debug)]

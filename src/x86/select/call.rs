@@ -116,7 +116,7 @@ impl Builder<'_> {
 
     /// The import takes `parts` and `frame` in the registers in which each part then takes its number and `frame`.
     pub fn fork(&mut self, procedure: u32, parts: u32, frame: Word) {
-        self.unit.fork(procedure as usize);
+        self.unit.fork(procedure as usize, parts as usize);
         let import: u32 = self.unit.import(Import::Fork);
         let args: Vec<Arg> =
             self.send(&[(INDEX, int(parts.into())), (INDEX, frame)], &passages([INDEX; 2].into_iter(), INTERNAL));

@@ -37,6 +37,7 @@ impl Unit {
             context_words: context::ARGUMENTS + entry.params.len(),
             entry_stack: 0,
             call_stack: 0,
+            parts: 0,
         };
         let (constants, imports, called) =
             (Default::default(), Default::default(), vec![false; loops.procedures.len()]);
@@ -53,7 +54,8 @@ impl Unit {
         }
     }
 
-    pub(super) fn fork(&mut self, procedure: usize) {
+    pub(super) fn fork(&mut self, procedure: usize, parts: usize) {
+        self.code.parts = parts;
         self.call(procedure);
         self.parts.push(procedure);
     }

@@ -1,6 +1,7 @@
 //! The exported function: from System V's registers and stack to the entry's context, and back.
 //!
-//! From `rbp` down, its frame holds `rbx`, `r12`, the heap, the arguments that came in registers, and the context.
+//! From `rbp` down, its frame holds `rbx`, `r12`, the heap, the arguments that came in registers, the team if there
+//! are forks, and the context.
 //! `ebx` keeps the entry's status, and `r12` the stack that was mapped for it.
 
 use iced_x86::Mnemonic::{
@@ -91,7 +92,7 @@ impl Glue<'_> {
             *offset += step;
             homes.push((*offset, register));
         }
-        Layout { homes, context: (below - 8 * self.body.context_words as i32) & -16 }
+        Layout { homes, context: (below - 8 * self.body.context_words as i32 - self.team_bytes()) & -16 }
     }
 
     fn enter(&mut self, layout: &Layout) {
@@ -164,7 +165,11 @@ impl Glue<'_> {
         }
         let entry: Operand = self.import(Import::Entry);
         self.put(Lea, &[Reg(RDI), layout.word(0, 0)]);
-        self.put(Call, &[entry]);
+        if self.body.parts > 0 {
+            self.call_with_team(entry, layout.context)
+        } else {
+            self.put(Call, &[entry])
+        }
         self.put(Mov, &[Reg(EBX), Reg(EAX)]);
         if !is_small {
             self.put(Lea, &[Reg(RSP), layout.word(0, 0)]);
