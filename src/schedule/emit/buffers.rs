@@ -5,6 +5,7 @@
 //! it through a loop, or to yield it.
 
 use super::arrays::View;
+use super::independence::keep_in_order;
 use super::{Emitter, Shared, Value};
 use crate::cover::Action;
 use crate::ir::{Op, Prim, Scalar};
@@ -56,14 +57,16 @@ impl Shared<'_> {
         }
     }
 
-    /// Does `action` if `cond` holds, and gives what it yields or else `otherwise`.
+    /// Does `action` if `cond` holds, and gives what it yields or else `otherwise`. What is done only after a
+    /// test at run time is seldom done, and not worth compiling again for threads.
     pub fn when(&mut self, cond: Var, otherwise: Vec<Var>, action: impl FnOnce(&mut Self) -> Vec<Var>) -> Vec<Var> {
         if let Some(known) = self.code.constant(cond) {
             return if known.is_true() { action(self) } else { otherwise };
         }
         self.code.enter(Scope::Arm(None));
         let yields: Vec<Var> = action(self);
-        let then: Block = self.code.close(yields);
+        let mut then: Block = self.code.close(yields);
+        keep_in_order(&mut then);
         self.code.branch(cond, then, Block { stmts: Vec::new(), yields: otherwise }, false)
     }
 
@@ -78,7 +81,10 @@ impl Shared<'_> {
                 continue;
             };
             let pointers: [Var; 2] = [output.array(), target].map(|view| self.buffers[view.buffer].pointer);
-            let is_elsewhere: Var = self.code.prim(Prim::Ne, &pointers);
+            let is_elsewhere: Var = match self.buffers[output.array().buffer].is_allocated {
+                true => self.code.truth(true),
+                false => self.code.prim(Prim::Ne, &pointers),
+            };
             self.when(is_elsewhere, Vec::new(), |shared| {
                 shared.copy(output.array(), target);
                 shared.code.push(Stmt::Free(pointers[0]));

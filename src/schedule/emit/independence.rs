@@ -7,7 +7,7 @@ use super::Shared;
 use super::arrays::{Access, View};
 use super::vector::Mark;
 use crate::ir::{Prim, Type};
-use crate::schedule::loops::{Buckets, Loop, Var};
+use crate::schedule::loops::{Block, Buckets, Loop, Stmt, Var};
 
 /// The steepest slope that is trusted not to wrap a position round to where it was.
 const SLOPE_LIMIT: u64 = 1 << 20;
@@ -52,5 +52,15 @@ impl Shared<'_> {
 
     fn known_slope(&mut self, position: Var, index: Var) -> Option<i64> {
         self.code.slope(position, index).and_then(|slope| self.code.int(slope))
+    }
+}
+
+/// Takes the mark away from the loops in a block.
+pub(super) fn keep_in_order(block: &mut Block) {
+    for stmt in &mut block.stmts {
+        if let Stmt::Loop(inner) = stmt {
+            inner.independent = false;
+        }
+        stmt.blocks_mut().into_iter().for_each(keep_in_order);
     }
 }
