@@ -110,7 +110,7 @@ fn what_has_an_order_keeps_it() {
 #[test]
 fn only_a_long_loop_is_split_under_the_shipped_model() {
     let kernel = compile(SUM, Math::Reorder, 2, Engine::Interp, "cycles");
-    for (n, is_split) in [(4_096, false), (400_000, true)] {
+    for (n, is_split) in [(4_096, false), (1_000_000, true)] {
         let mut x = vec![1.0; n];
         x[0] = 2f64.powi(60);
         let sum = kernel.run(arguments(&x, &vec![0; n])).unwrap()["r"].to_vec::<f64>().unwrap()[0];

@@ -201,6 +201,7 @@ impl Setup {
             count: self.threads,
             vector_bytes: target.vector_bytes,
             least_work: figure("thread-work", f64::INFINITY),
+            wake_work: figure("thread-wake-work", 0.0),
             cell_work: figure("thread-cell-work", 0.0),
             cell_limit: figure("thread-cell-limit", 0.0),
             grain: figure("thread-grain", 1.0),

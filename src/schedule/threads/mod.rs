@@ -29,7 +29,9 @@ pub(crate) struct Threads {
     pub vector_bytes: usize,
     /// The fewest instructions of a loop that is split.
     pub least_work: f64,
-    /// What each private cell of a bucket adds to that, and the most cells that a part may have.
+    /// What is added to that for a loop that is inside no other, whose threads are likely to be asleep.
+    pub wake_work: f64,
+    /// What each private cell of a bucket adds, and the most cells that a part may have.
     pub cell_work: f64,
     pub cell_limit: f64,
     /// A vector loop is cut at multiples of this many iterations.
@@ -48,6 +50,8 @@ struct Splitter<'a> {
     defined: FxHashSet<Var>,
     exprs: FxHashMap<Var, Expr>,
     slots: FxHashSet<Var>,
+    /// How many loops are around the present statement.
+    depth: usize,
     /// The procedures that have been made, which follow the program's first `originals`.
     outlined: &'a mut Vec<Procedure>,
     originals: usize,
@@ -71,6 +75,7 @@ pub(crate) fn split(loops: &Arc<LoopProgram>, threads: &Threads) -> Arc<LoopProg
             defined: procedure.params.iter().copied().collect(),
             exprs: FxHashMap::default(),
             slots: FxHashSet::default(),
+            depth: 0,
             outlined: &mut outlined,
             originals: loops.procedures.len(),
         };
@@ -104,7 +109,10 @@ impl Splitter<'_> {
             }
             // Nothing can fork from a vector lane.
             if !matches!(&stmt, Stmt::Loop(repeated) if repeated.vector.is_some()) {
+                let levels: usize = usize::from(matches!(stmt, Stmt::Loop(_)));
+                self.depth += levels;
                 stmt.blocks_mut().into_iter().for_each(|inner| self.block(inner));
+                self.depth -= levels;
             }
             block.stmts.push(stmt);
         }

@@ -69,7 +69,8 @@ impl Splitter<'_> {
         let each: Var = estimator.iteration(repeated, false);
         let is_uneven: bool = estimator.is_uneven;
 
-        let mut least: Var = self.code.number(whole(self.threads.least_work * SHARES as f64));
+        let waking: f64 = if self.depth == 0 { self.threads.wake_work } else { 0.0 };
+        let mut least: Var = self.code.number(whole((self.threads.least_work + waking) * SHARES as f64));
         let (mut tests, mut cells): (Vec<Var>, Vec<Var>) = Default::default();
         for buckets in &repeated.buckets {
             let (mut count, limit): (Var, i64) = (self.code.number(1), whole(self.threads.cell_limit).min(1 << 30));
