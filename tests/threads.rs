@@ -3,6 +3,7 @@
 use saturate::{Blas, Compiler, Emit, Engine, Isa, Kernel, Math, Options, Source, Tensor};
 
 const EAGER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/eager-threads.cost");
+const FOLLOWING: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/following-threads.cost");
 const SUM: &str = "(let i (iota 0 n 1)) (output r (reduce + i (get x i)))";
 
 /// A function of the vectors `x` and `k`, with these statements.
@@ -116,6 +117,25 @@ fn only_a_long_loop_is_split_under_the_shipped_model() {
         let sum = kernel.run(arguments(&x, &vec![0; n])).unwrap()["r"].to_vec::<f64>().unwrap()[0];
         assert_eq!(sum > x[0], is_split);
     }
+}
+
+/// Each step has a triangle, and a sum as above that is too short to be split for its own sake.
+#[test]
+fn a_short_loop_follows_a_long_one_beside_it() {
+    let body = "(let t (iota 0 (% n 37) 1)) (let i (iota 0 n 1)) (let j (iota 0 i 1)) (let l (iota 0 (- n 1) 1))
+        (let old (carried t (tuple f64 f64)))
+        (let heavy (reduce max i (reduce + j (sin (* (get x j) (f64 (+ i t)))))))
+        (let last (loop (tuple 0.0 0.0) t true (tuple (min 1.0 heavy) (reduce + l (max (get x l) (f64 t))))))
+        (output heavy (field 0 last)) (output r (field 1 last))";
+    let mut x = vec![32.0; 40];
+    x[0] = 2f64.powi(60);
+    let sum = |threads| {
+        let kernel = compile(body, Math::Reorder, threads, Engine::Interp, FOLLOWING);
+        kernel.run(arguments(&x, &vec![0; x.len()])).unwrap()["r"].to_vec::<f64>().unwrap()[0]
+    };
+    assert!(sum(1) == x[0] && sum(2) > x[0]);
+    let alone = compile(SUM, Math::Reorder, 2, Engine::Interp, FOLLOWING);
+    assert_eq!(alone.run(arguments(&x, &vec![0; x.len()])).unwrap()["r"], Tensor::scalar(x[0]));
 }
 
 #[test]

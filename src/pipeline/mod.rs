@@ -202,6 +202,7 @@ impl Setup {
             vector_bytes: target.vector_bytes,
             least_work: figure("thread-work", f64::INFINITY),
             wake_work: figure("thread-wake-work", 0.0),
+            follow_work: figure("thread-follow-work", f64::INFINITY),
             cell_work: figure("thread-cell-work", 0.0),
             cell_limit: figure("thread-cell-limit", 0.0),
             grain: figure("thread-grain", 1.0),

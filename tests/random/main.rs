@@ -197,6 +197,7 @@ fn dags_on_overlapping_memory() {
 }
 
 const EAGER_THREADS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/eager-threads.cost");
+const FOLLOWING_THREADS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/following-threads.cost");
 
 /// The interpreter also reports any element that two parts of a fork would race for.
 #[test]
@@ -212,7 +213,9 @@ fn threads_change_no_result() {
                 _ => core_programs::case(&mut rng, seed.size, math != Math::Exact),
             };
             let mut options = varied(math, &mut rng);
-            (options.cost, options.threads) = (EAGER_THREADS.to_owned(), rng.choice([1, 2, 2, 3, 3]));
+            options.cost =
+                rng.choice([EAGER_THREADS, EAGER_THREADS, EAGER_THREADS, FOLLOWING_THREADS]).unwrap().to_owned();
+            options.threads = rng.choice([1, 2, 2, 3, 3]);
             compare(&case, &options, &mut rng)
         },
         300,

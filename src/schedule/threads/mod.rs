@@ -15,8 +15,8 @@ use std::sync::Arc;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::code::{Code, Scope};
-use super::loops::{Block, Expr, If, Loop, LoopProgram, Procedure, Stmt, Var};
-use crate::ir::{Math, Prim};
+use super::loops::{Block, Carried, Expr, If, Loop, LoopProgram, Procedure, Stmt, Var};
+use crate::ir::{Math, Prim, Scalar};
 use survey::Survey;
 
 /// The most parts of a fork.
@@ -31,6 +31,8 @@ pub(crate) struct Threads {
     pub least_work: f64,
     /// What is added to that for a loop that is inside no other, whose threads are likely to be asleep.
     pub wake_work: f64,
+    /// What is enough for a loop beside one that forked in the last iteration of the loop around both.
+    pub follow_work: f64,
     /// What each private cell of a bucket adds, and the most cells that a part may have.
     pub cell_work: f64,
     pub cell_limit: f64,
@@ -79,7 +81,7 @@ pub(crate) fn split(loops: &Arc<LoopProgram>, threads: &Threads) -> Arc<LoopProg
             outlined: &mut outlined,
             originals: loops.procedures.len(),
         };
-        splitter.block(&mut procedure.body);
+        splitter.block(&mut procedure.body, None);
         let constants: Procedure = splitter.code.finish(String::new(), Vec::new(), Vec::new());
         procedure.types = constants.types;
         procedure.body.stmts.splice(..0, constants.body.stmts);
@@ -92,47 +94,69 @@ pub(crate) fn split(loops: &Arc<LoopProgram>, threads: &Threads) -> Arc<LoopProg
 }
 
 impl Splitter<'_> {
-    fn block(&mut self, block: &mut Block) {
+    /// Gives whether each loop that it splits, of those right in the block, is large enough by itself. `follows` says
+    /// whether a smaller one should be split too.
+    fn block(&mut self, block: &mut Block, follows: Option<Var>) -> Vec<Var> {
+        let mut large: Vec<Var> = Vec::new();
         for mut stmt in std::mem::take(&mut block.stmts) {
             self.defined.extend(stmt.results());
             match &mut stmt {
                 Stmt::Let(var, expr) => _ = self.exprs.insert(*var, expr.clone()),
                 Stmt::Slot(var, _) => _ = self.slots.insert(*var),
-                Stmt::Loop(repeated) => {
-                    if let Some(stmts) = self.split(repeated) {
+                Stmt::If(branch) => {
+                    [&mut branch.then, &mut branch.otherwise].into_iter().for_each(|arm| _ = self.block(arm, follows));
+                }
+                Stmt::Loop(repeated) => match self.split(repeated, follows) {
+                    Some((stmts, is_large)) => {
                         block.stmts.extend(stmts);
+                        large.push(is_large);
                         continue;
                     }
-                    self.defined.extend(repeated.carried.iter().map(|carried| carried.var).chain([repeated.index]));
-                }
+                    // Nothing can fork from a vector lane.
+                    None if repeated.vector.is_some() => {}
+                    None => self.descend(repeated),
+                },
                 _ => {}
-            }
-            // Nothing can fork from a vector lane.
-            if !matches!(&stmt, Stmt::Loop(repeated) if repeated.vector.is_some()) {
-                let levels: usize = usize::from(matches!(stmt, Stmt::Loop(_)));
-                self.depth += levels;
-                stmt.blocks_mut().into_iter().for_each(|inner| self.block(inner));
-                self.depth -= levels;
             }
             block.stmts.push(stmt);
         }
+        large
     }
 
-    /// What takes the place of a loop, if it may be split.
-    fn split(&mut self, repeated: &Loop) -> Option<Vec<Stmt>> {
-        if !repeated.independent && repeated.buckets.is_empty() {
-            return None;
-        }
-        let survey: Survey = Survey::of(repeated)?;
+    /// Splits the loops inside one that runs in order. Once one of them forks, the data lies in the caches of several
+    /// cores, and a sibling that stayed whole would fetch it all back. So the loop carries whether one did.
+    fn descend(&mut self, repeated: &mut Loop) {
+        self.defined.extend(repeated.carried.iter().map(|carried| carried.var).chain([repeated.index]));
+        let siblings = repeated.body.stmts.iter().filter(|stmt| matches!(stmt, Stmt::Loop(inner) if may_split(inner)));
+        let follows: Option<Var> = (siblings.count() > 1).then(|| self.code.fresh(Scalar::Bool));
+        self.depth += 1;
+        repeated.test.iter_mut().for_each(|test| _ = self.block(test, None));
+        let large: Vec<Var> = self.block(&mut repeated.body, follows);
+        self.depth -= 1;
+        let Some(var) = follows.filter(|_| !self.outlined.is_empty()) else { return };
+        let init: Var = self.code.truth(false);
+        let either = |any: Var, is_large: Var| {
+            let next: Var = self.code.fresh(Scalar::Bool);
+            repeated.body.stmts.push(Stmt::Let(next, Expr::Prim(Prim::Or, [any, is_large][..].into())));
+            next
+        };
+        let next: Var = large.into_iter().fold(init, either);
+        repeated.body.yields.push(next);
+        repeated.carried.push(Carried { var, init, result: self.code.fresh(Scalar::Bool), reduction: None });
+    }
+
+    /// What takes the place of a loop, if it may be split, and whether it is large enough by itself.
+    fn split(&mut self, repeated: &Loop, follows: Option<Var>) -> Option<(Vec<Stmt>, Var)> {
+        let survey: Survey = Some(repeated).filter(|repeated| may_split(repeated)).and_then(Survey::of)?;
         // A value that is computed once is kept in a slot, for which the parts would race.
         if survey.captured.iter().any(|var| self.slots.contains(var) || !self.defined.contains(var)) {
             return None;
         }
         self.code.enter(Scope::Arm(None));
-        let plan: Option<work::Plan> = self.plan(repeated, &survey);
-        let branch: Option<If> = plan.map(|plan| {
+        let plan: Option<work::Plan> = self.plan(repeated, &survey, follows);
+        let branch: Option<If> = plan.as_ref().map(|plan| {
             self.code.enter(Scope::Arm(None));
-            let values: Vec<Var> = self.fork(repeated, &survey, &plan);
+            let values: Vec<Var> = self.fork(repeated, &survey, plan);
             let then: Block = self.code.close(values);
             let mut whole: Loop = repeated.clone();
             whole.carried.iter_mut().for_each(|carried| carried.result = self.code.fresh(self.code.ty(carried.var)));
@@ -142,7 +166,7 @@ impl Splitter<'_> {
         });
         let mut stmts: Vec<Stmt> = self.code.close(Vec::new()).stmts;
         stmts.push(Stmt::If(Box::new(branch?)));
-        Some(stmts)
+        Some((stmts, plan?.is_large))
     }
 
     /// A variable of the procedure as it was, in a form in which a constant can be folded.
@@ -152,6 +176,10 @@ impl Splitter<'_> {
             _ => var,
         }
     }
+}
+
+fn may_split(repeated: &Loop) -> bool {
+    repeated.independent || !repeated.buckets.is_empty()
 }
 
 /// Combines two values of the program, which the schedule's own arithmetic must not simplify.

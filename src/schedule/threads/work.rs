@@ -24,8 +24,9 @@ const LANE_LIMIT: i64 = 16;
 const DEPTH_LIMIT: usize = 24;
 
 pub(super) struct Plan {
-    /// Whether to fork.
+    /// Whether to fork, and whether that is so whatever its siblings do.
     pub pays: Var,
+    pub is_large: Var,
     /// The loop is cut at multiples of this distance from its start.
     pub unit: i64,
     /// Whether some iterations may take much longer than others.
@@ -49,7 +50,7 @@ fn whole(figure: f64) -> i64 {
 
 impl Splitter<'_> {
     /// Writes the test, unless it is known to fail.
-    pub(super) fn plan(&mut self, repeated: &Loop, survey: &Survey) -> Option<Plan> {
+    pub(super) fn plan(&mut self, repeated: &Loop, survey: &Survey, follows: Option<Var>) -> Option<Plan> {
         let is_nest: bool = repeated.body.stmts.iter().any(|stmt| matches!(stmt, Stmt::Loop(_)));
         let grain: i64 = match repeated.vector {
             Some(vector) if is_nest => whole(self.threads.grain).min(LANE_LIMIT * i64::from(vector.unroll)),
@@ -69,8 +70,7 @@ impl Splitter<'_> {
         let each: Var = estimator.iteration(repeated, false);
         let is_uneven: bool = estimator.is_uneven;
 
-        let waking: f64 = if self.depth == 0 { self.threads.wake_work } else { 0.0 };
-        let mut least: Var = self.code.number(whole((self.threads.least_work + waking) * SHARES as f64));
+        let mut extra: Var = self.code.number(0);
         let (mut tests, mut cells): (Vec<Var>, Vec<Var>) = Default::default();
         for buckets in &repeated.buckets {
             let (mut count, limit): (Var, i64) = (self.code.number(1), whole(self.threads.cell_limit).min(1 << 30));
@@ -81,21 +81,35 @@ impl Splitter<'_> {
                 tests.push(self.code.with(Prim::Le, count, limit));
             }
             let price: i64 = whole(self.threads.cell_work * SHARES as f64 * f64::from(self.parts)).min(1 << 30);
-            let extra: Var = self.code.with(Prim::Mul, count, price);
-            least = self.code.prim(Prim::Add, &[least, extra]);
+            let more: Var = self.code.with(Prim::Mul, count, price);
+            extra = self.code.prim(Prim::Add, &[extra, more]);
             cells.push(count);
         }
-        match self.code.int(each).zip(self.code.int(least)) {
-            Some((each @ 1.., least)) => {
-                tests.push(self.code.with(Prim::Gt, span, (least / each).saturating_mul(repeated.step).max(unit)));
+        let mut reaches = |work: f64| {
+            let least: Var = self.code.with(Prim::Add, extra, whole(work * SHARES as f64));
+            let mut tests: Vec<Var> = tests.clone();
+            match self.code.int(each).zip(self.code.int(least)) {
+                Some((each @ 1.., least)) => {
+                    tests.push(self.code.with(Prim::Gt, span, (least / each).saturating_mul(repeated.step).max(unit)));
+                }
+                _ => {
+                    let work: Var = self.code.prim(Prim::Mul, &[trips, each]);
+                    tests.extend([self.code.prim(Prim::Ge, &[work, least]), self.code.with(Prim::Gt, span, unit)]);
+                }
             }
-            _ => {
-                let work: Var = self.code.prim(Prim::Mul, &[trips, each]);
-                tests.extend([self.code.prim(Prim::Ge, &[work, least]), self.code.with(Prim::Gt, span, unit)]);
+            let fails: Option<Var> = tests.iter().copied().find(|&test| self.code.int(test) == Some(0));
+            fails.unwrap_or_else(|| self.code.all(&tests))
+        };
+        let is_large: Var =
+            reaches(self.threads.least_work + if self.depth == 0 { self.threads.wake_work } else { 0.0 });
+        let pays: Var = match follows.map(|follows| [follows, reaches(self.threads.follow_work)]) {
+            Some(both) => {
+                let joins: Var = self.code.prim(Prim::And, &both);
+                self.code.prim(Prim::Or, &[is_large, joins])
             }
-        }
-        let pays: Var = self.code.all(&tests);
-        tests.iter().all(|&test| self.code.int(test) != Some(0)).then_some(Plan { pays, unit, is_uneven, cells })
+            None => is_large,
+        };
+        (self.code.int(pays) != Some(0)).then_some(Plan { pays, is_large, unit, is_uneven, cells })
     }
 }
 
