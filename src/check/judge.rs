@@ -89,22 +89,21 @@ impl Sides {
     pub fn agree_exactly(&self, args: &[Const], values: &mut Vec<Option<Const>>) -> bool {
         let Some(terms) = &self.straight else { return false };
         let [left, right] = [(&self.left, 0), (&self.right, 1)].map(|(side, k)| {
-            values.resize(values.len().max(side.dag.len()), None);
-            for &id in &terms[k] {
-                let node = &side.dag[id];
-                let arg = |k: usize| values[usize::from(node.args[k])];
-                let last: usize = node.args.len().saturating_sub(1);
-                values[usize::from(id)] = (|| match node.op {
-                    Op::Const(value) => Some(value),
-                    Op::Param(position, _) => Some(args[position as usize]),
-                    Op::Prim(prim) => prim.apply(&[arg(0)?, arg(last.min(1))?, arg(last)?][..=last]),
-                    Op::Convert(to) => Some(convert(arg(0)?, to)),
-                    _ => arg(if arg(0)?.is_true() { 1 } else { 2 }),
-                })();
-            }
+            compute(side, &terms[k], args, values);
             values[usize::from(self.roots[k])]
         });
         left.is_none_or(|left| right.is_some_and(|right| left.same(right)))
+    }
+
+    /// A few units in the last place of the largest value on the way to a straight left side's result. A constant that
+    /// was rounded is off by so much whatever the input.
+    fn cancelled(&self, args: &[Tensor]) -> f64 {
+        let Some([terms, _]) = self.straight.as_ref().filter(|_| self.is_straight()) else { return 0.0 };
+        let (args, mut values): (Vec<Const>, Vec<Option<Const>>) = (elements(args), Vec::new());
+        compute(&self.left, terms, &args, &mut values);
+        let unit = |value: &Const| if value.ty == Scalar::F32 { f64::from(f32::EPSILON) } else { f64::EPSILON };
+        let floats = values.iter().flatten().filter(|value| value.ty.is_float() && value.as_f64().is_finite());
+        floats.fold(0.0, |most: f64, value| most.max(16.0 * unit(value) * value.as_f64().abs()))
     }
 
     /// The outputs of the left side and of the right.
@@ -151,7 +150,7 @@ impl Sides {
             let moves = near
                 .iter()
                 .flat_map(|[a, b]| [a[at].as_f64() - left[at].as_f64(), b[at].as_f64() - right[at].as_f64()]);
-            let noise: f64 = 4.0 * moves.fold(0.0, |most: f64, moved| most.max(moved.abs()));
+            let noise: f64 = self.cancelled(args) + 4.0 * moves.fold(0.0, |most: f64, moved| most.max(moved.abs()));
             near.iter().all(|[a, b]| !self.is_close(a[at], b[at], noise, math))
         };
         if suspects.iter().any(persists) { Outcome::Differs } else { Outcome::Void }
@@ -166,6 +165,23 @@ impl Sides {
         }
         let has_singles: bool = a.ty == Scalar::F32 || self.left.params.iter().any(|param| param.elem == Scalar::F32);
         (x - y).abs() <= noise + if has_singles { 3e-5 } else { 1e-12 } * x.abs().max(y.abs()).max(1.0)
+    }
+}
+
+/// The values of some scalar terms, in order. One that fails has none.
+fn compute(side: &Function, terms: &[Id], args: &[Const], values: &mut Vec<Option<Const>>) {
+    values.resize(values.len().max(side.dag.len()), None);
+    for &id in terms {
+        let node = &side.dag[id];
+        let arg = |k: usize| values[usize::from(node.args[k])];
+        let last: usize = node.args.len().saturating_sub(1);
+        values[usize::from(id)] = (|| match node.op {
+            Op::Const(value) => Some(value),
+            Op::Param(position, _) => Some(args[position as usize]),
+            Op::Prim(prim) => prim.apply(&[arg(0)?, arg(last.min(1))?, arg(last)?][..=last]),
+            Op::Convert(to) => Some(convert(arg(0)?, to)),
+            _ => arg(if arg(0)?.is_true() { 1 } else { 2 }),
+        })();
     }
 }
 

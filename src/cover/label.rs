@@ -67,7 +67,7 @@ pub(super) struct Instance {
     /// A loop that never runs: it only spells the strides of a view.
     pub phantom: bool,
     /// The want that it derives.
-    owner: u32,
+    pub owner: u32,
     pub runs: f64,
 }
 

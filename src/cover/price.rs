@@ -85,6 +85,7 @@ impl Labels<'_> {
             Quantity::Affine => f64::from(self.is_affine(place)),
             Quantity::Stride => self.stride(place).map_or(f64::INFINITY, f64::abs),
             Quantity::OuterStride => self.outer_stride(place).map_or(f64::INFINITY, f64::abs),
+            Quantity::Tiled => f64::from(self.is_tiled(place).unwrap_or(false)),
             Quantity::Footprint => {
                 let is_access: bool = place.node.is_some_and(|node| node.op == Op::Get);
                 let array: Id =
@@ -182,6 +183,25 @@ impl Labels<'_> {
         let fits: bool = matches!((home.op, outer.op), (Op::Reduce(_), Op::Build | Op::Each)) && is_rectangle;
         // A short loop fills too little of a vector.
         (fits && outer.trips >= 8.0).then(|| self.stride_along(read, index))?
+    }
+
+    /// Whether a read is an operand of a contraction: it is in a reduction that is all the loops in the body of two
+    /// nested ones, and goes with only one of those.
+    fn is_tiled(&self, place: &Place) -> Option<bool> {
+        let steps: &Instance = &self.instances[place.want.home];
+        let columns: &Instance = &self.instances[steps.parent];
+        let rows: &Instance = &self.instances[columns.parent];
+        let (read, row, column) = (place.node.filter(|node| node.op == Op::Get)?, rows.index?, columns.index?);
+        let inner: Id = self.graph.find(self.wants[columns.owner as usize].class);
+        let holds =
+            |node: &Node| node.op == rows.op && node.bound() == Some(row) && self.graph.find(node.args[1]) == inner;
+        let mentions = |index: Id| read.args.iter().any(|&arg| self.graph.mentions(arg, index));
+        Some(
+            matches!(steps.op, Op::Reduce(_) | Op::Fold(_))
+                && [rows, columns].iter().all(|it| matches!(it.op, Op::Build | Op::Each) && it.trips >= 4.0)
+                && self.graph[self.wants[rows.owner as usize].class].nodes.iter().any(holds)
+                && mentions(row) != mentions(column),
+        )
     }
 
     /// How many elements a `get` moves with one step of `index`.

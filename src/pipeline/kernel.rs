@@ -170,7 +170,8 @@ impl Kernel {
     }
 
     fn threaded(&self, caller: Caller) -> Arc<LoopProgram> {
-        split(&self.schedule.for_caller(self.optimized.entry(), caller), &self.compiler.0.threading())
+        let setup: &Setup = &self.compiler.0;
+        split(&self.schedule.for_caller(self.optimized.entry(), caller, Some(&setup.tuning())), &setup.threading())
     }
 
     fn code(&self) -> Result<&Code> {
@@ -210,7 +211,7 @@ impl Kernel {
 
     /// Runs the counting interpreter, for at most `budget` steps. No loop is split, so counts do not depend on threads.
     pub(crate) fn count_bound(&self, args: Vec<Tensor>, budget: u64) -> Result<(Results, Counts)> {
-        let whole = || self.schedule.for_caller(self.optimized.entry(), Caller::Tensors);
+        let whole = || self.schedule.for_caller(self.optimized.entry(), Caller::Tensors, None);
         let (interpreter, _threads) = (self.interpreter(whole)?, self.compiler.0.library.enter());
         let (outputs, counts) = interpreter.with_budget(budget).run(&self.optimized, args)?;
         Ok((self.named(outputs), counts.unwrap_or_default()))

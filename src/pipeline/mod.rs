@@ -16,7 +16,7 @@ use crate::front::{self, Argument, Request};
 use crate::ir::{self, Function, Instance, Op, Routine, Type};
 use crate::rewrite::rules::{Rule, RuleSet};
 use crate::runtime::Library;
-use crate::schedule::{Chosen, Meaning, Schedule, Threads, schedule};
+use crate::schedule::{Chosen, Meaning, Schedule, Threads, Tuning, schedule};
 use crate::source::{Error, Result, Source};
 use crate::x86::Isa;
 pub use kernel::{Call, Emit, Kernel, Results};
@@ -206,6 +206,25 @@ impl Setup {
             cell_work: figure("thread-cell-work", 0.0),
             cell_limit: figure("thread-cell-limit", 0.0),
             grain: figure("thread-grain", 1.0),
+        }
+    }
+
+    /// Nor does a model have tiles, sweeps or waves unless it says when they pay.
+    fn tuning(&self) -> Tuning {
+        let target: Target = self.target();
+        let figure = |name: &str, default: f64| {
+            self.model.figure(name, &target).filter(|_| self.options.optimize).unwrap_or(default)
+        };
+        Tuning {
+            vector_bytes: target.vector_bytes,
+            threads: self.threads,
+            tile_work: figure("tile-work", f64::INFINITY),
+            panel_bytes: figure("tile-panel-bytes", 0.0),
+            block_bytes: figure("tile-block-bytes", 0.0),
+            sweep_bytes: figure("sweep-bytes", f64::INFINITY),
+            jam_rows: figure("jam-rows", 1.0),
+            wave_bytes: figure("wave-bytes", f64::INFINITY),
+            wave_step_bytes: figure("wave-step-bytes", 0.0),
         }
     }
 

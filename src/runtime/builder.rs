@@ -134,6 +134,7 @@ impl Builder {
             independent: false,
             buckets: Vec::new(),
             spares: Vec::new(),
+            is_tuned: false,
         }
     }
 

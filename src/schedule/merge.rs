@@ -5,6 +5,7 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::alike::follows;
 use super::loops::{Address, Block, Expr, If, Loop, Procedure, Stmt, Var, Vector};
 use super::memory::{Classes, Effects};
 use super::share::share;
@@ -138,7 +139,11 @@ impl Merger<'_> {
             && ours.union(&theirs).count() <= STREAM_LIMIT
             && (loops.iter().all(|repeated| repeated.vector.is_none())
                 || (accumulators <= ACCUMULATOR_LIMIT && is_nest(loops[0]) == is_nest(loops[1])))
-            && first.conflicts(second).all(|class| are_parts(class) || self.meet_in_step(loops, class))
+            && first.conflicts(second).all(|class| {
+                are_parts(class)
+                    || self.meet_in_step(loops, class)
+                    || (loops[0].independent && follows(loops[0], loops[1], class, self.classes))
+            })
     }
 
     /// Whether the loops touch a class only at one address each, which is the same and moves with their index.

@@ -1,11 +1,13 @@
 //! From covers to a loop program: code motion, buffers, range checks, the vector axis and threads.
 
+mod alike;
 mod clean;
 mod code;
 mod emit;
 pub(crate) mod loops;
 mod memory;
 mod merge;
+mod nest;
 mod place;
 mod plain;
 mod reuse;
@@ -22,6 +24,7 @@ use crate::cover::{Action, Cover};
 use crate::ir::{Function, Instance, Math, Op, Tensor};
 use crate::source::Result;
 use loops::{LoopProgram, Procedure};
+pub(crate) use nest::Tuning;
 use place::Placement;
 pub(crate) use plain::Caller;
 pub(crate) use threads::{Threads, split};
@@ -42,10 +45,21 @@ pub(crate) enum Copies {
 }
 
 impl Schedule {
-    /// All that runs when `entry` is called. Only a function that was lifted from C depends on its caller.
-    pub fn for_caller(&self, entry: &Function, caller: Caller) -> Arc<LoopProgram> {
-        let lifted = |origin| Arc::new(plain::dispatch(entry, origin, &self.loops, self.copies, caller));
-        entry.origin.as_deref().map_or_else(|| self.loops.clone(), lifted)
+    /// All that runs when `entry` is called. Only a function that was lifted from C depends on its caller. Without
+    /// `tuning`, nests stay as they were scheduled.
+    pub fn for_caller(&self, entry: &Function, caller: Caller, tuning: Option<&Tuning>) -> Arc<LoopProgram> {
+        let mut loops: LoopProgram = LoopProgram::clone(&self.loops);
+        if entry.origin.is_some() && caller == Caller::Pointers {
+            plain::trust(&mut loops.procedures[0].body);
+            clean::clean(&mut loops.procedures[0]);
+        }
+        if let Some(tuning) = tuning {
+            loops.procedures.iter_mut().for_each(|procedure| nest::tune(procedure, tuning));
+        }
+        Arc::new(match entry.origin.as_deref() {
+            Some(origin) => plain::dispatch(entry, origin, &loops, self.copies, caller),
+            None => loops,
+        })
     }
 }
 

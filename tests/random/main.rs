@@ -5,6 +5,7 @@
 mod control_programs;
 mod core_programs;
 mod dag_programs;
+mod nest_programs;
 mod sac_programs;
 
 use quickcheck::{Arbitrary, Gen, QuickCheck, TestResult};
@@ -221,6 +222,52 @@ fn threads_change_no_result() {
         300,
     );
 }
+
+const EAGER_NESTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/eager-nests.cost");
+
+#[test]
+fn reordered_nests_change_no_result() {
+    check(
+        |seed| {
+            let mut rng = seed.rng();
+            let options = options(|options| {
+                options.math = rng.choice([Math::Exact, Math::Reorder, Math::Fast]).unwrap();
+                options.cost = rng.choice([EAGER_NESTS, EAGER_NESTS, EAGER_NESTS, "cycles"]).unwrap().to_owned();
+                (options.blas, options.threads) = (Blas::None, rng.choice([1, 1, 2, 3]));
+            });
+            let case = match rng.u8(..8) {
+                0 => sac_programs::case(&mut rng, seed.size),
+                1 => nest_programs::KINDS[0](&mut rng),
+                _ => rng.choice(nest_programs::KINDS).unwrap()(&mut rng),
+            };
+            compare(&case, &options, &mut rng)
+        },
+        100,
+    );
+}
+
+/// The test above would pass as well if no nest were reordered.
+#[test]
+fn most_random_nests_are_reordered() {
+    for (kind, make) in nest_programs::KINDS.into_iter().enumerate() {
+        let is_reordered = |seed: &u64| {
+            let case = make(&mut fastrand::Rng::with_seed(*seed));
+            let [eager, plain] = [EAGER_NESTS, UNTUNED].map(|cost| {
+                let compiler = Compiler::new(options(|options| {
+                    (options.math, options.blas) = (Math::Fast, Blas::None);
+                    (options.cost, options.isa) = (cost.to_owned(), Some(Isa::Avx2));
+                }))
+                .unwrap();
+                compiler.compile(&compiler.read(&case.source, None).unwrap()).unwrap().emit(Emit::Loops).unwrap()
+            });
+            eager.matches("for ").count() > plain.matches("for ").count()
+        };
+        let count = (0..12).filter(is_reordered).count();
+        assert!(count >= 4, "{count} of kind {kind}");
+    }
+}
+
+const UNTUNED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/untuned.cost");
 
 #[test]
 fn routines_take_any_strides() {

@@ -36,6 +36,7 @@ quantities! {
     Affine "affine",
     Stride "stride",
     OuterStride "outer-stride",
+    Tiled "tiled",
     Lined "lined",
     Footprint "footprint",
     Arms "arms",

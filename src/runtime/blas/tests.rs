@@ -236,8 +236,8 @@ fn each_thread_has_its_own_number_of_threads() {
 fn each_choice_offers_its_symbols() {
     for (text, offers) in [("auto", true), ("builtin", true), ("none", false)] {
         let library: Library = Library::open(&text.parse().unwrap(), 1).unwrap();
-        assert_eq!((library.offers("cblas_dgemm"), library.offers("cblas_zgemm")), (offers, false));
-        assert_eq!(library.resolve("cblas_zgemm"), None);
+        assert_eq!((library.offers("cblas_dgemm"), library.offers("cblas_nothing")), (offers, false));
+        assert_eq!(library.resolve("cblas_nothing"), None);
     }
     assert!("".parse::<Blas>().is_err());
 }

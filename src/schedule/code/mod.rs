@@ -5,6 +5,7 @@
 
 mod affine;
 mod checks;
+mod write;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;

@@ -229,6 +229,7 @@ impl Loop {
             independent: false,
             buckets: Vec::new(),
             spares: Vec::new(),
+            is_tuned: false,
         }
     }
 }

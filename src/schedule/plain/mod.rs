@@ -68,9 +68,6 @@ pub(crate) fn dispatch(
     };
 
     body.yields.truncate(usize::from(origin.plain.result.is_some()));
-    if caller == Caller::Pointers {
-        trust(&mut body);
-    }
     let code: &mut Code = &mut writer.code;
     let mut yields: Vec<Var> = match code.int(fits) {
         Some(0) => writer.run(),
@@ -96,7 +93,7 @@ pub(crate) fn dispatch(
 }
 
 /// Drops the checks that C does not make.
-fn trust(block: &mut Block) {
+pub(super) fn trust(block: &mut Block) {
     block.stmts.retain(|stmt| !matches!(stmt, Stmt::Check { fault: Fault::Range | Fault::Zero, .. }));
     block.stmts.iter_mut().flat_map(Stmt::blocks_mut).for_each(trust);
 }

@@ -178,7 +178,7 @@ impl Builder<'_> {
 
     /// The address of new room in the frame.
     pub fn slot(&mut self, words: u32) -> Word {
-        let place: Mem = Mem::at(Base::Locals, self.local(8 * words as usize, 8), 0);
+        let place: Mem = Mem::at(Base::Locals, self.local(8 * words as usize, if words < 8 { 8 } else { 64 }), 0);
         self.op(Mnemonic::Lea, INDEX, &[Arg::Mem(place)])
     }
 }
