@@ -94,10 +94,9 @@ fn compare(case: &Case, base: &Options, rng: &mut fastrand::Rng) -> TestResult {
         let mut args = Vec::new();
         for ((name, value), &fix) in case.args.iter().zip(&fixed) {
             let is_input = program.inputs().any(|input| input == *name);
-            match (is_input, fix) {
-                (true, true) => program.fix(name, value.clone()).unwrap(),
-                (true, false) => args.push((*name, value.clone())),
-                (false, _) => {}
+            // An array that a C function writes cannot be fixed.
+            if is_input && !(fix && program.fix(name, value.clone()).is_ok()) {
+                args.push((*name, value.clone()));
             }
         }
         let kernel = compiler.compile(&program).unwrap_or_else(|error| panic!("{error}\n{}", case.source.text()));

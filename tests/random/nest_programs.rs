@@ -60,14 +60,17 @@ fn contraction(rng: &mut Rng) -> Case {
     let mut sizes = [size(rng, 30), size(rng, 44), size(rng, 14)];
     match rng.u8(..6) {
         0 | 1 => j = pick(rng, &["j = 0; j <= i", "j = 0; j < i - 2", "j = i + 1; j < m", "j = 1; j < n - i"]),
-        2 | 3 => k = pick(rng, &["k = 0; k < i", "k = i; k < p", "k = 0; k <= j", "k = j + 1; k < p", "k = 1; k < n - i"]),
+        2 | 3 => {
+            k = pick(rng, &["k = 0; k < i", "k = i; k < p", "k = 0; k <= j", "k = j + 1; k < p", "k = 1; k < n - i"])
+        }
         4 if rng.u8(..3) == 0 => (sizes, k) = ([7, 140, 6], "k = 0; k < p".to_owned()),
         _ => {}
     }
     let u = pick(rng, &["a[i][k]", "a[i][k]", "a[k][i]", "a[i][k] - x[i]", "a[i + 1][k] * x[k]", "a[i][k] + b[i][j]"]);
     let v = pick(rng, &["b[k][j]", "b[k][j]", "b[j][k]", "a[j][k]", "b[k][j] + y[j]", "b[k + 1][j + 2]"]);
     let first = pick(rng, &["0", "0", "c[i][j]", "y[j]", "x[i]"]);
-    let last = pick(rng, &["c[i][j] = sum + other", "c[i][j] += 2 * sum", "c[j][i] = sum", "if (sum > 1) c[i][j] = sum"]);
+    let last =
+        pick(rng, &["c[i][j] = sum + other", "c[i][j] += 2 * sum", "c[j][i] = sum", "if (sum > 1) c[i][j] = sum"]);
     let nest = format!(
         "for (int i = 0; i < n; i++) for (int {j}; j++) {{\n T sum = {first}, other = 0;\n for (int {k}; k++) {{ {} }}\n {last};\n}}",
         step(rng, &u, &v)
@@ -104,7 +107,8 @@ fn sweeps(rng: &mut Rng) -> Case {
         let target = pick(rng, arrays);
         let mut read = || {
             let array = pick(rng, arrays);
-            let near: &[&str] = if array == target && rng.u8(..6) != 0 { &[""] } else { &["", "", " - 1", " + 1", " + 2"] };
+            let near: &[&str] =
+                if array == target && rng.u8(..6) != 0 { &[""] } else { &["", "", " - 1", " + 1", " + 2"] };
             let column = if is_flat { String::new() } else { format!("[j{}]", pick(rng, near)) };
             format!("{array}[i{}]{column}", pick(rng, near))
         };
@@ -125,8 +129,10 @@ fn sweeps(rng: &mut Rng) -> Case {
 
 fn elimination(rng: &mut Rng) -> Case {
     let rows = pick(rng, &["i = k + 1; i < n", "i = k + 1; i < n", "i = k + 2; i < n", "i = k; i < n"]);
-    let factor = pick(rng, &["a[i][k] + a[k][k]; a[i][k] = factor", "a[i][k]", "b[i][k]", "a[i - 1][k]", "a[k + 1][k]"]);
-    let (columns, pivot) = (pick(rng, &["k + 1", "k + 1", "0"]), pick(rng, &["a[k][j]", "a[k][j]", "b[k][j]", "a[k + 1][j]"]));
+    let factor =
+        pick(rng, &["a[i][k] + a[k][k]; a[i][k] = factor", "a[i][k]", "b[i][k]", "a[i - 1][k]", "a[k + 1][k]"]);
+    let (columns, pivot) =
+        (pick(rng, &["k + 1", "k + 1", "0"]), pick(rng, &["a[k][j]", "a[k][j]", "b[k][j]", "a[k + 1][j]"]));
     let body = format!(
         "for (int k = 1; k < n; k++) for (int {rows}; i++) {{\n T factor = {factor};\n for (int j = {columns}; j < m; j++) a[i][j] -= factor * {pivot};\n}}"
     );

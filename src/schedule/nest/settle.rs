@@ -39,7 +39,7 @@ impl Equals {
                         self.first(next) != carried.var || repeated.spares.iter().any(|spare| spare.var == carried.var)
                     };
                     let pairs = repeated.carried.iter().copied().zip(repeated.body.yields.iter().copied());
-                    let (kept, fixed): (Vec<(Carried, Var)>, Vec<(Carried, Var)>) = pairs.partition(changes);
+                    let (kept, fixed): (Vec<_>, Vec<_>) = pairs.partition(changes);
                     (repeated.carried, repeated.body.yields) = kept.into_iter().unzip();
                     self.0.extend(fixed.iter().flat_map(|(it, _)| [(it.var, it.init), (it.result, it.init)]));
                 }

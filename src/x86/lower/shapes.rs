@@ -76,6 +76,11 @@ impl Plan {
         self.shapes.get(&var).copied().unwrap_or(Shape::Uniform)
     }
 
+    /// Whether a variable is defined before the loop.
+    pub fn is_outside(&self, var: Var) -> bool {
+        !self.shapes.contains_key(&var)
+    }
+
     pub fn diverges(&self, repeat: &Loop) -> bool {
         self.divergent.contains(&repeat.index)
     }

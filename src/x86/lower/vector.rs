@@ -2,17 +2,23 @@
 //!
 //! The main loop takes `unroll` whole vectors of iterations at a time, each with accumulators of its own. A second
 //! loop takes the rest, one vector at a time and under a mask. Then the lanes of each accumulator are combined.
+//!
+//! A store across two cache lines takes several times as long as one within a line. So a long loop that stores first
+//! takes, under a mask, the iterations before its store is aligned. A loop that reduces does not, since its result
+//! would then depend on where its arrays are.
 
 use super::Lowerer;
 use super::control::{column, is_innermost};
 use super::shapes::Plan;
 use super::value::Value;
 use crate::ir::{Const, Prim, Scalar};
-use crate::schedule::loops::{Carried, Loop, Var};
+use crate::schedule::loops::{Address, Carried, Loop, Stmt, Var};
 use crate::x86::machine::Cc;
 use crate::x86::select::{FLAG, Form, INDEX, TRUE, Word, int};
 
 const COUNT: Form = Form::scalar(Scalar::U64);
+/// The fewest vectors of a loop whose stores are aligned. Under AVX2, where masked stores are slow, four times as many.
+const ALIGNED_FROM: i64 = 5;
 
 fn operator(carried: &Carried) -> Prim {
     carried.reduction.expect("a planned loop carries only reductions")
@@ -58,6 +64,7 @@ impl Lowerer<'_> {
         let actual: Vec<Word> = ones.iter().map(|&var| self.scalar(var)).collect();
         self.bind(ones, &vec![int(1); ones.len()]);
         self.b.enter_region(widest);
+        let (lo, count): (Word, Word) = self.align(repeat, lo, count).unwrap_or((lo, count));
         let copies: usize =
             repeat.vector.map_or(1, |vector| usize::from(vector.unroll).clamp(1, 8).next_power_of_two());
         let group: i64 = copies as i64 * i64::from(self.lanes);
@@ -80,6 +87,37 @@ impl Lowerer<'_> {
         self.b.leave_region();
         self.bind(ones, &actual);
         results
+    }
+
+    /// Runs the iterations before the first store is aligned, and gives the start and the number of the others.
+    fn align(&mut self, repeat: &Loop, lo: Word, count: Word) -> Option<(Word, Word)> {
+        let plan: &Plan = self.plan.as_ref()?;
+        let least: i64 =
+            i64::from(self.lanes) * if self.b.isa.vector_bytes() >= 64 { ALIGNED_FROM } else { 4 * ALIGNED_FROM };
+        let is_short: bool = matches!(count, Word::Const(count) if count < least as u64);
+        let is_unrolled: bool = repeat.vector.is_some_and(|vector| vector.unroll > 1);
+        (repeat.carried.is_empty() && repeat.step == 1 && is_unrolled && is_innermost(repeat) && !is_short)
+            .then_some(())?;
+        let (address, ty): (Address, Scalar) = repeat.body.stmts.iter().find_map(|stmt| match *stmt {
+            Stmt::Store(address, value) if address.index == Some(repeat.index) && plan.is_outside(address.base) => {
+                Some((address, self.ty(value)))
+            }
+            _ => None,
+        })?;
+        let steps =
+            [(Prim::Shr, int(ty.bytes().ilog2().into())), (Prim::Add, lo), (Prim::Add, int(address.offset.into()))];
+        let base: Word = self.scalar(address.base);
+        let element: Word = steps.into_iter().fold(base, |word, (prim, with)| self.b.prim(prim, COUNT, &[word, with]));
+        let before: Word = self.b.prim(Prim::Sub, COUNT, &[int(0), element]);
+        let head: Word = self.b.prim(Prim::And, COUNT, &[before, int(i64::from(self.lanes) - 1)]);
+        let is_long: Word = self.b.prim(Prim::Ge, COUNT, &[count, int(least)]);
+        let is_off: Word = self.b.prim(Prim::Ne, COUNT, &[head, int(0)]);
+        let pays: Word = self.b.prim(Prim::And, FLAG, &[is_long, is_off]);
+        let rest: Vec<Word> = self.when(pays, &[INDEX, COUNT], &[lo, count], |this, _| {
+            this.tail(repeat, 1, [lo, head], &[]);
+            vec![this.b.prim(Prim::Add, INDEX, &[lo, head]), this.b.prim(Prim::Sub, COUNT, &[count, head])]
+        });
+        Some((rest[0], rest[1]))
     }
 
     /// The number of iterations, if there are any.
