@@ -221,6 +221,7 @@ impl Setup {
             tile_work: figure("tile-work", f64::INFINITY),
             panel_bytes: figure("tile-panel-bytes", 0.0),
             block_bytes: figure("tile-block-bytes", 0.0),
+            round_steps: figure("elimination-steps", 1.0),
             sweep_bytes: figure("sweep-bytes", f64::INFINITY),
             jam_rows: figure("jam-rows", 1.0),
             wave_bytes: figure("wave-bytes", f64::INFINITY),

@@ -52,7 +52,11 @@ impl<'a> Survey<'a> {
                 Stmt::Let(var, expr) => _ = self.exprs.insert(*var, expr),
                 Stmt::Load(_, address) | Stmt::Store(address, _) if classes.class(address.base) == class => {
                     let writes: bool = matches!(stmt, Stmt::Store(..));
-                    self.touches.push(Touch { address: *address, writes, is_certain, nest: nest.clone() });
+                    let address: Address = match (*address, self.exprs.get(&address.base)) {
+                        (Address { index: None, offset: 0, .. }, Some(&&Expr::Pointer(element, _))) => element,
+                        (address, _) => address,
+                    };
+                    self.touches.push(Touch { address, writes, is_certain, nest: nest.clone() });
                 }
                 Stmt::Loop(inner) => {
                     nest.push(inner);

@@ -128,13 +128,23 @@ fn sweeps(rng: &mut Rng) -> Case {
 }
 
 fn elimination(rng: &mut Rng) -> Case {
-    let rows = pick(rng, &["i = k + 1; i < n", "i = k + 1; i < n", "i = k + 2; i < n", "i = k; i < n"]);
-    let factor =
-        pick(rng, &["a[i][k] + a[k][k]; a[i][k] = factor", "a[i][k]", "b[i][k]", "a[i - 1][k]", "a[k + 1][k]"]);
-    let (columns, pivot) =
-        (pick(rng, &["k + 1", "k + 1", "0"]), pick(rng, &["a[k][j]", "a[k][j]", "b[k][j]", "a[k + 1][j]"]));
+    let cross = [
+        "",
+        "",
+        "a[k][k] += 1; for (int j = k + 1; j < m; j++) a[k][j] *= a[k][k];",
+        "for (int i = 0; i < n; i++) a[i][k] += x[i]; y[k] = a[k][k];",
+        "for (int i = k; i < n; i++) b[i][k] = b[i][k - 1] + a[i][k];",
+    ];
+    let rows = pick(rng, &["k + 1", "k + 1", "k + 1", "k + 2", "k"]);
+    let scaled = "a[i][k] + a[k][k]; a[i][k] = factor";
+    let factor = pick(rng, &[scaled, scaled, "a[i][k]", "a[i][k] * a[k][k]", "b[i][k]", "a[i - 1][k]", "a[k + 1][k]"]);
+    let columns =
+        pick(rng, &["k + 1; j < m", "k + 1; j < m", "k + 1; j < m", "k + 1; j <= i", "k + 3; j < m", "0; j < m"]);
+    let pivot = pick(rng, &["a[k][j]", "a[k][j]", "a[k][j]", "a[j][k]", "b[k][j]", "a[k + 1][j]"]);
     let body = format!(
-        "for (int k = 1; k < n; k++) for (int {rows}; i++) {{\n T factor = {factor};\n for (int j = {columns}; j < m; j++) a[i][j] -= factor * {pivot};\n}}"
+        "for (int k = 1; k < n; k++) {{\n {}\n for (int i = {rows}; i < n; i++) {{\n  T factor = {factor};\n  \
+         for (int j = {columns}; j++) a[i][j] -= factor * {pivot};\n }}\n}}",
+        pick(rng, &cross)
     );
     let sizes = [size(rng, 26), size(rng, 26), 0];
     function(rng, "unsigned", sizes, &body)

@@ -6,6 +6,7 @@
 
 mod columns;
 mod copy;
+mod eliminate;
 mod jam;
 mod settle;
 mod tiles;
@@ -33,6 +34,8 @@ pub(crate) struct Tuning {
     /// The most bytes of the packed columns and of the packed rows.
     pub panel_bytes: f64,
     pub block_bytes: f64,
+    /// The steps of an elimination that are taken together.
+    pub round_steps: f64,
     /// The fewest bytes of a matrix whose columns are reduced row by row.
     pub sweep_bytes: f64,
     /// How many rows share one pass of an inner loop.
@@ -60,6 +63,7 @@ pub(super) fn tune(procedure: &mut Procedure, tuning: &Tuning) {
         return;
     }
     settle::settle(procedure);
+    run(procedure, tuning, eliminate::block);
     run(procedure, tuning, tiles::tile);
     if run(procedure, tuning, columns::interchange) {
         merge(procedure, &Fills::default());

@@ -102,8 +102,9 @@ impl Pass<'_> {
         }
         // An element takes by itself the steps that it has before or after those of the whole tile.
         let shared: Range = nest.extent(code, nest.along, area, [false; 2]);
-        let starts_alike: bool =
-            shared.lo == nest.along.lo && nest.steps.carried.iter().all(|it| nest.needs_only(it.init, 0));
+        let is_whole: bool = nest.ragged.is_none() || nest.has_ragged_steps();
+        let starts_itself: bool = shared.lo == nest.along.lo
+            && (is_whole || nest.steps.carried.iter().all(|carried| nest.needs_only(carried.init, 0)));
         let start = |code: &mut Code, copier: &mut Copier, flat: Var| {
             let (own, mut values): (Range, Vec<Var>) =
                 (copier.range(nest.steps), nest.steps.carried.iter().map(|it| copier.value(it.init)).collect());
@@ -123,10 +124,10 @@ impl Pass<'_> {
             copier.stmts(code, nest.after_steps);
         };
         self.version(is_busy, &[], |pass| {
-            if !starts_alike {
+            if !starts_itself {
                 pass.version(tile.is_first, &[], |pass| pass.elements(nest, shape, tile, start));
             }
-            pass.kernel(nest, shape, tile, columns, starts_alike);
+            pass.kernel(nest, shape, tile, columns, starts_itself);
             pass.version(tile.is_last, &[], |pass| pass.elements(nest, shape, tile, finish));
         });
     }
@@ -166,7 +167,7 @@ impl Pass<'_> {
         self.each(lanes, lane, |lanes| lanes.vector = Some(Vector { unroll: unroll as u8 }));
     }
 
-    fn kernel(&mut self, nest: &Contraction, shape: Shape, tile: &Tile, columns: Range, starts_alike: bool) {
+    fn kernel(&mut self, nest: &Contraction, shape: Shape, tile: &Tile, columns: Range, starts_itself: bool) {
         let mut copiers: Vec<Copier> =
             (0..shape.rows).map(|row| nest.enter_row(&mut self.code, tile.rows, row)).collect();
         self.lanes(columns, shape.vectors, |pass, column| {
@@ -179,9 +180,9 @@ impl Pass<'_> {
                 flats.push(tile.flat(code, shape, row, column));
             }
             let fresh = copiers.iter().flat_map(|copier| nest.steps.carried.iter().map(|it| copier.value(it.init)));
-            let inits: Vec<Var> = match code.int(tile.is_first).filter(|_| starts_alike) {
+            let inits: Vec<Var> = match code.int(tile.is_first).filter(|_| starts_itself) {
                 Some(1) => fresh.collect(),
-                _ if !starts_alike => flats.iter().flat_map(|&flat| tile.get(code, nest, flat)).collect(),
+                _ if !starts_itself => flats.iter().flat_map(|&flat| tile.get(code, nest, flat)).collect(),
                 _ => {
                     code.enter(Scope::Arm(None));
                     let kept: Vec<Var> = flats.iter().flat_map(|&flat| tile.get(code, nest, flat)).collect();
