@@ -185,23 +185,40 @@ impl Labels<'_> {
         (fits && outer.trips >= 8.0).then(|| self.stride_along(read, index))?
     }
 
-    /// Whether a read is an operand of a contraction: it is in a reduction that is all the loops in the body of two
-    /// nested ones, and goes with only one of those.
+    /// Whether this is a contraction's reduction, or a read in it that goes with only one of its row and its column.
     fn is_tiled(&self, place: &Place) -> Option<bool> {
-        let steps: &Instance = &self.instances[place.want.home];
-        let columns: &Instance = &self.instances[steps.parent];
-        let rows: &Instance = &self.instances[columns.parent];
-        let (read, row, column) = (place.node.filter(|node| node.op == Op::Get)?, rows.index?, columns.index?);
-        let inner: Id = self.graph.find(self.wants[columns.owner as usize].class);
-        let holds =
-            |node: &Node| node.op == rows.op && node.bound() == Some(row) && self.graph.find(node.args[1]) == inner;
-        let mentions = |index: Id| read.args.iter().any(|&arg| self.graph.mentions(arg, index));
-        Some(
-            matches!(steps.op, Op::Reduce(_) | Op::Fold(_))
-                && [rows, columns].iter().all(|it| matches!(it.op, Op::Build | Op::Each) && it.trips >= 4.0)
-                && self.graph[self.wants[rows.owner as usize].class].nodes.iter().any(holds)
-                && mentions(row) != mentions(column),
-        )
+        let (graph, node, home) = (self.graph, place.node?, &self.instances[place.want.home]);
+        if node.op != Op::Get {
+            return self.contraction(node, home).map(|_| true);
+        }
+        let is_home = |loop_node: &&Node| loop_node.op == home.op && loop_node.bound() == home.index;
+        let reduction: &Node = graph[self.wants[home.owner as usize].class].nodes.iter().find(is_home)?;
+        let indices: [Id; 2] = self.contraction(reduction, &self.instances[home.parent])?;
+        let [down, across] = indices.map(|index| node.args.iter().any(|&arg| graph.mentions(arg, index)));
+        Some(down != across)
+    }
+
+    /// The indices of the row and the column, if a reduction in `columns` is a contraction: that loop is all the body of
+    /// another, and a step has an operand for each of the two.
+    fn contraction(&self, reduction: &Node, columns: &Instance) -> Option<[Id; 2]> {
+        let (graph, rows) = (self.graph, &self.instances[columns.parent]);
+        let (indices, step): ([Id; 2], Id) = ([rows.index?, columns.index?], reduction.bound()?);
+        let [outer, inner] = [rows, columns].map(|it| graph.find(self.wants[it.owner as usize].class));
+        let holds = |node: &Node| node.op == rows.op && node.bound() == rows.index && graph.find(node.args[1]) == inner;
+        let is_nest: bool = matches!(reduction.op, Op::Reduce(_) | Op::Fold(_))
+            && [rows, columns].iter().all(|it| matches!(it.op, Op::Build | Op::Each) && it.trips >= 4.0)
+            && graph[outer].nodes.iter().any(holds);
+        let (mut pending, mut found, mut fuel) = (vec![*reduction.args.last()?], [false; 2], ARMS_LIMIT);
+        while let Some(id) = pending.pop().filter(|_| is_nest && fuel > 0) {
+            match (indices.map(|index| graph.mentions(id, index)), graph.best(id)) {
+                (_, node) if !graph.mentions(id, step) || node.op.binder().is_some() => {}
+                ([true, true], node) if node.op != Op::Get => pending.extend(&node.args),
+                ([down, across], _) if down != across => found[usize::from(across)] = true,
+                _ => {}
+            }
+            fuel -= 1;
+        }
+        (found == [true; 2]).then_some(indices)
     }
 
     /// How many elements a `get` moves with one step of `index`.

@@ -226,6 +226,8 @@ impl Setup {
             jam_rows: figure("jam-rows", 1.0),
             wave_bytes: figure("wave-bytes", f64::INFINITY),
             wave_step_bytes: figure("wave-step-bytes", 0.0),
+            short_sums: figure("short-sum-trips", 0.0),
+            short_stores: figure("short-store-trips", 0.0),
         }
     }
 

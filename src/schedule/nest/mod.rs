@@ -9,8 +9,11 @@ mod copy;
 mod eliminate;
 mod jam;
 mod settle;
+mod short;
 mod tiles;
 mod waves;
+
+use rustc_hash::FxHashSet;
 
 use super::clean::clean;
 use super::code::{Code, Range, Scope};
@@ -43,6 +46,9 @@ pub(crate) struct Tuning {
     /// The most bytes that a wave keeps in use, and that one sweep takes at a time.
     pub wave_bytes: f64,
     pub wave_step_bytes: f64,
+    /// The fewest iterations that are worth vectors in a loop that reads recent stores, if it reduces and if not.
+    pub short_sums: f64,
+    pub short_stores: f64,
 }
 
 /// What a pass works with. Every variable that the procedure had is in sight of `code`.
@@ -70,6 +76,7 @@ pub(super) fn tune(procedure: &mut Procedure, tuning: &Tuning) {
     }
     run(procedure, tuning, jam::jam);
     run(procedure, tuning, waves::skew);
+    apply(procedure, tuning, |pass, body| pass.add_scalar_versions(body, &FxHashSet::default(), 0));
 }
 
 /// Whether a block has loops within loops to this depth.
@@ -83,9 +90,13 @@ fn has_nest(block: &Block, depth: usize) -> bool {
 
 /// Tries a rewrite at each loop, from the outside in, and tells whether it changed anything.
 fn run(procedure: &mut Procedure, tuning: &Tuning, rewrite: Rewrite) -> bool {
+    apply(procedure, tuning, |pass, body| pass.block(body, rewrite, 0))
+}
+
+fn apply(procedure: &mut Procedure, tuning: &Tuning, change: impl FnOnce(&mut Pass, &mut Block)) -> bool {
     let (code, classes) = (Code::beside(procedure), Classes::of(procedure));
     let mut pass: Pass = Pass { tuning, code, classes, threads: tuning.threads, has_changed: false };
-    pass.block(&mut procedure.body, rewrite, 0);
+    change(&mut pass, &mut procedure.body);
     if pass.has_changed {
         pass.code.join(procedure);
         clean(procedure);

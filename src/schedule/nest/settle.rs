@@ -2,7 +2,8 @@
 
 use rustc_hash::FxHashMap;
 
-use crate::schedule::loops::{Address, Block, Carried, Expr, Procedure, Stmt, Var};
+use crate::ir::{Const, Prim, Scalar};
+use crate::schedule::loops::{Address, Block, Carried, Expr, POINTER, Procedure, Stmt, Var};
 
 /// The earlier variable that each one always equals.
 #[derive(Default)]
@@ -11,7 +12,7 @@ struct Equals(FxHashMap<Var, Var>);
 pub(super) fn settle(procedure: &mut Procedure) {
     let mut equals: Equals = Equals::default();
     equals.find(&mut procedure.body);
-    equals.apply(&mut procedure.body);
+    equals.apply(&mut procedure.body, &procedure.types);
 }
 
 impl Equals {
@@ -48,10 +49,18 @@ impl Equals {
         }
     }
 
-    fn apply(&self, block: &mut Block) {
+    fn apply(&self, block: &mut Block, types: &[Scalar]) {
         for stmt in &mut block.stmts {
             stmt.operands_mut().into_iter().for_each(|operand| *operand = self.first(*operand));
-            stmt.blocks_mut().into_iter().for_each(|inner| self.apply(inner));
+            // Such a test guards the copy of a result into its own place.
+            if let Stmt::Let(_, expr) = stmt
+                && let Expr::Prim(Prim::Ne, args) = expr
+                && args[0] == args[1]
+                && types[args[0].0 as usize] == POINTER
+            {
+                *expr = Expr::Const(Const::bool(false));
+            }
+            stmt.blocks_mut().into_iter().for_each(|inner| self.apply(inner, types));
         }
         block.yields.iter_mut().for_each(|var| *var = self.first(*var));
     }

@@ -100,11 +100,22 @@ impl Lowerer<'_> {
         then: impl FnOnce(&mut Self) -> Vec<Word>,
         otherwise: impl FnOnce(&mut Self) -> Vec<Word>,
     ) -> Vec<Word> {
-        let (cc, mut join): (Cc, Label) = (self.b.test(cond), Label::new(forms));
-        let fork: usize = self.b.branch(cc, Placement::InLine);
-        let words: Vec<Word> = then(self);
-        self.b.jump(&mut join, &words);
-        self.b.otherwise(fork);
+        let (tests, mut join): (Vec<Word>, Label) = (self.b.separate_tests(cond), Label::new(forms));
+        if let [cond] = tests[..] {
+            let cc: Cc = self.b.test(cond);
+            let fork: usize = self.b.branch(cc, Placement::InLine);
+            let words: Vec<Word> = then(self);
+            self.b.jump(&mut join, &words);
+            self.b.otherwise(fork);
+        } else {
+            let mut fails: Label = Label::new(Vec::new());
+            self.b.open_scope();
+            tests.into_iter().for_each(|test| self.b.jump_unless(test, &mut fails, &[]));
+            let words: Vec<Word> = then(self);
+            self.b.jump(&mut join, &words);
+            self.b.close_scope();
+            self.b.land(fails);
+        }
         self.b.open_scope();
         let words: Vec<Word> = otherwise(self);
         self.meet(join, &words)

@@ -10,7 +10,7 @@ use crate::ir::{Prim, Scalar};
 use crate::x86::machine::{Arg, Cc, GENERAL, MASK, Op, Reg, VECTOR};
 
 /// How many conjunctions one check is split at.
-const SPLIT_LIMIT: usize = 8;
+const SPLIT_LIMIT: usize = 64;
 
 #[derive(Clone, Copy)]
 pub(super) enum Condition {
@@ -102,6 +102,11 @@ impl Builder<'_> {
             }
         }
         parts
+    }
+
+    /// The tests of a branch. In a loop a conjunction stays whole, since each of its parts could be mispredicted.
+    pub fn separate_tests(&self, word: Word) -> Vec<Word> {
+        if self.nests.is_empty() { self.conjuncts(word) } else { vec![word] }
     }
 
     /// Sets the flags, and gives the condition that stands for a scalar `bool`.

@@ -90,15 +90,18 @@ impl Pass<'_> {
         let elems: Vec<Scalar> = types(code, nest.steps.carried.iter().map(|carried| carried.var));
         let sums: Vec<Var> = elems.into_iter().map(|ty| code.slot(ty, shape.rows * shape.columns)).collect();
         let (start, always) = (code.number(0), code.truth(true));
+        // A known number of columns is cut where the whole tiles end, so that each tile's width is a constant.
+        let known: Option<i64> = code.distance(columns.lo, columns.hi).filter(|&width| width > shape.columns);
+        let cut: Var = known.map_or(columns.hi, |width| code.with(Prim::Sub, columns.hi, width % shape.columns));
+        let sides: [Range; 2] = [Range::new(columns.lo, cut), Range::new(cut, columns.hi)];
         self.pieces(rows, shape.rows, |pass, rows| {
-            pass.pieces(columns, shape.columns, |pass, columns| {
-                let (left, right, is_first, is_last) = (None, None, always, always);
-                pass.tile(
-                    nest,
-                    shape,
-                    &Tile { rows, columns, steps, left, right, sums: &sums, start, is_first, is_last },
-                );
-            });
+            for side in sides.into_iter().filter(|side| side.lo != side.hi) {
+                pass.pieces(side, shape.columns, |pass, columns| {
+                    let (left, right, is_first, is_last) = (None, None, always, always);
+                    let tile: Tile = Tile { rows, columns, steps, left, right, sums: &sums, start, is_first, is_last };
+                    pass.tile(nest, shape, &tile);
+                });
+            }
         });
     }
 

@@ -215,9 +215,10 @@ impl<'a> Contraction<'a> {
             let free: usize = registers.checked_sub(others + self.temporaries.min(2))?;
             let rows: i64 = (free / (vectors as usize * self.steps.carried.len())) as i64;
             let rows: i64 = Some(rows.min(if vectors == most { 6 } else { 8 })).filter(|&rows| rows >= 2)?;
-            // Rows of a known number are shared out evenly.
-            let even = |height: i64| (height as u64).div_ceil((height as u64).div_ceil(rows as u64)) as i64;
-            Some(Shape { rows: height.map_or(rows, even), vectors, columns: vectors * lanes })
+            // Of a known number of rows, few should be computed twice. A tile's own cost is about half a row's.
+            let price = |height: i64, rows: i64| (height.min(1 << 20) + rows - 1) / rows * (2 * rows + 1);
+            let best = |height: i64| (2..=rows).rev().min_by_key(|&rows| price(height, rows));
+            Some(Shape { rows: height.and_then(best).unwrap_or(rows), vectors, columns: vectors * lanes })
         })
     }
 

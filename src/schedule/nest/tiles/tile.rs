@@ -123,12 +123,18 @@ impl Pass<'_> {
             nest.steps.carried.iter().zip(values).for_each(|(carried, value)| copier.bind(carried.result, value));
             copier.stmts(code, nest.after_steps);
         };
+        // A tile that is known to be whole finishes its elements from the registers.
+        let ends_itself: bool = nest.ragged.is_none()
+            && self.code.int(tile.is_last) == Some(1)
+            && self.code.distance(tile.rows.lo, tile.rows.hi) == Some(shape.rows);
         self.version(is_busy, &[], |pass| {
             if !starts_itself {
                 pass.version(tile.is_first, &[], |pass| pass.elements(nest, shape, tile, start));
             }
-            pass.kernel(nest, shape, tile, columns, starts_itself);
-            pass.version(tile.is_last, &[], |pass| pass.elements(nest, shape, tile, finish));
+            pass.kernel(nest, shape, tile, columns, [starts_itself, ends_itself]);
+            if !ends_itself {
+                pass.version(tile.is_last, &[], |pass| pass.elements(nest, shape, tile, finish));
+            }
         });
     }
 
@@ -167,7 +173,8 @@ impl Pass<'_> {
         self.each(lanes, lane, |lanes| lanes.vector = Some(Vector { unroll: unroll as u8 }));
     }
 
-    fn kernel(&mut self, nest: &Contraction, shape: Shape, tile: &Tile, columns: Range, starts_itself: bool) {
+    fn kernel(&mut self, nest: &Contraction, shape: Shape, tile: &Tile, columns: Range, ends: [bool; 2]) {
+        let [starts_itself, ends_itself] = ends;
         let mut copiers: Vec<Copier> =
             (0..shape.rows).map(|row| nest.enter_row(&mut self.code, tile.rows, row)).collect();
         self.lanes(columns, shape.vectors, |pass, column| {
@@ -191,7 +198,12 @@ impl Pass<'_> {
                 }
             };
             let results: Vec<Var> = steps(code, nest, tile, &mut copiers, column, &inits);
-            flats.iter().zip(results.chunks(tile.sums.len())).for_each(|(&flat, values)| tile.put(code, flat, values));
+            for ((copier, flat), values) in copiers.iter_mut().zip(flats).zip(results.chunks(tile.sums.len())) {
+                match ends_itself {
+                    true => copier.stmts(code, nest.after_steps),
+                    false => tile.put(code, flat, values),
+                }
+            }
         });
     }
 }
