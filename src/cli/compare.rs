@@ -1,6 +1,4 @@
 //! `saturate compare`: times the code that each pairing of a cost model and an extractor picks.
-//!
-//! As under `corpus`, a batch of programs is compiled and checked on all cores, and then timed while nothing else runs.
 
 use std::path::PathBuf;
 
@@ -8,29 +6,23 @@ use clap::ValueEnum;
 use indicatif::ProgressBar;
 use rayon::prelude::*;
 
-use super::corpus::check::{Status, Subject, Verdict, Verifier};
-use super::corpus::{self, Job, timing};
+use super::batch::{self, Crew, Work};
+use super::corpus::check::{Subject, Verdict, Verifier};
+use super::corpus::jobs::{Job, Programs};
+use super::corpus::{self, timing};
 use super::flags::Tuning;
 use super::{Passed, note, print, print_json};
 use crate::cover::Model;
 use crate::ir::Tensor;
-use crate::pipeline::{Emit, Engine, Kernel, Options};
+use crate::pipeline::{Compiler, Emit, Engine, Kernel, Options};
+use crate::report::Status;
 use crate::report::comparison::{Compared, Comparison, Pairing, Pick, Timing};
 use crate::runtime::files::{check_place, write_whole};
 use crate::source::{Error, Result};
 use crate::{Extractor, Isa};
 
-/// How many programs for each thread are held in memory at once.
-const BATCH: usize = 2;
-
 #[derive(clap::Args)]
-#[command(
-    after_help = "Repeat --cost and --extractor to name the pairings. Without --cost, all shipped models take part."
-)]
 pub(super) struct Compare {
-    /// Programs, and folders to search for them
-    #[arg(required = true, value_name = "PATH")]
-    paths: Vec<PathBuf>,
     /// Write a page with charts and the covers that differ
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
@@ -40,14 +32,20 @@ pub(super) struct Compare {
     /// How often each code is timed
     #[arg(long, value_name = "N", default_value_t = 35, value_parser = clap::value_parser!(u16).range(3..))]
     rounds: u16,
-    /// Do not specialize on the extents of array arguments
-    #[arg(long)]
-    generic: bool,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
     #[command(flatten)]
+    programs: Programs,
+    #[command(flatten)]
     tuning: Tuning,
+}
+
+struct Trials {
+    verifiers: Vec<Verifier>,
+    jobs: Vec<Job>,
+    generic: bool,
+    rounds: usize,
 }
 
 /// A program that lacks only its timings.
@@ -63,21 +61,19 @@ impl Compare {
         self.html.iter().chain(&self.csv).try_for_each(|path| check_place(path))?;
         let options: Options = self.tuning.options()?;
         let (pairings, verifiers): (Vec<Pairing>, Vec<Verifier>) = self.pairings(&options)?.into_iter().unzip();
-        let (pool, jobs): (rayon::ThreadPool, Vec<Job>) =
-            (corpus::pool(options.threads)?, corpus::jobs(&self.paths, &options.c())?);
-        let (progress, rounds): (ProgressBar, usize) = (corpus::progress(jobs.len()), self.rounds.into());
-        let mut programs: Vec<Compared> = Vec::new();
-        for batch in jobs.chunks(BATCH * pool.current_num_threads()) {
-            progress.set_message(batch[0].file.clone());
-            let built: Vec<Built> =
-                pool.install(|| batch.par_iter().map(|job| build(job, &verifiers, self.generic)).collect());
-            programs.extend(built.into_iter().map(|built| built.timed(rounds)).inspect(|_| progress.inc(1)));
-        }
+        let Programs { generic, timeout, batch, .. } = &self.programs;
+        let (rounds, workers): (usize, usize) = (self.rounds.into(), verifiers[0].chosen.threads());
+        let trials: Trials = Trials { verifiers, jobs: self.programs.jobs()?, generic: *generic, rounds };
+        let progress: ProgressBar = batch::progress(trials.jobs.len());
+        let programs: Vec<Compared> = Crew::new(&trials, trials.jobs.len(), workers, *timeout).run(|program| {
+            progress.set_message(program.file.clone());
+            progress.inc(1);
+            batch.stream(&progress, || program.rows(&pairings))
+        })?;
         progress.finish_and_clear();
         let comparison: Comparison = Comparison { pairings, programs, rounds, setting: setting(&options) };
         self.report(&comparison)?;
-        let has_failed = |pick: &Pick| [Status::Mismatch, Status::Error].map(Status::name).contains(&pick.status);
-        Ok(!comparison.programs.iter().flat_map(|program| &program.picks).any(has_failed))
+        Ok(comparison.programs.iter().flat_map(|program| &program.picks).all(|pick| pick.status.has_passed()))
     }
 
     fn pairings(&self, options: &Options) -> Result<Vec<(Pairing, Verifier)>> {
@@ -98,6 +94,7 @@ impl Compare {
         self.csv.iter().try_for_each(|path| write_whole(path, |out| comparison.write_csv(out)))?;
         match self.json {
             true => print_json(comparison.json()),
+            false if self.programs.batch.jsonl => Ok(()),
             false => print(&comparison.tables()).map(|()| comparison.remarks().iter().for_each(|line| note(line))),
         }
     }
@@ -121,35 +118,57 @@ fn setting(options: &Options) -> String {
 }
 
 fn failure(error: &Error) -> Pick {
-    Pick { status: Status::of(error).name(), reason: Some(error.brief()), ..Pick::default() }
+    Pick { status: Status::of(error), reason: Some(error.brief()), ..Pick::default() }
 }
 
-fn build(job: &Job, verifiers: &[Verifier], generic: bool) -> Built {
-    let entry: String = job.program.as_ref().map(|(_, entry)| entry.label.clone()).unwrap_or_default();
-    let (title, file): (String, String) = (corpus::title(&job.file, &entry), job.file.clone());
-    let compared: Compared = Compared { title, file, entry, picks: Vec::new(), timings: Vec::new() };
-    let mut built: Built = Built { compared, kernels: Vec::new(), args: Vec::new() };
-    let read = |(source, entry)| Subject::read(&verifiers[0].chosen, &source, &entry, generic);
-    match job.program.clone().and_then(read) {
-        Ok(subject) => {
-            let picks: Vec<_> = verifiers.par_iter().map(|verifier| pick(&subject, verifier)).collect();
-            let mut identities: Vec<String> = Vec::new();
-            for found in picks {
-                let (mut pick, code) = found.unwrap_or_else(|error| (failure(&error), None));
-                pick.code = code.map(|(identity, kernel)| {
-                    identities.iter().position(|other| *other == identity).unwrap_or_else(|| {
-                        identities.push(identity);
-                        built.kernels.push(kernel);
-                        identities.len() - 1
-                    })
-                });
-                built.compared.picks.push(pick);
-            }
-            built.args = subject.args;
+impl Work for Trials {
+    type Prepared = Built;
+    type Row = Compared;
+
+    fn prepare(&self, job: usize) -> Built {
+        let job: &Job = &self.jobs[job];
+        let mut built: Built = Built::new(job.file(), job.label());
+        if let Err(error) = self.build(job, &mut built) {
+            built.compared.picks = vec![failure(&error); self.verifiers.len()];
         }
-        Err(error) => built.compared.picks = vec![failure(&error); verifiers.len()],
+        built
     }
-    built
+
+    fn finish(&self, built: Built) -> Compared {
+        built.timed(self.rounds)
+    }
+
+    fn lost(&self, job: usize, error: &Error) -> Compared {
+        let Built { compared, .. } = Built::new(self.jobs[job].file(), self.jobs[job].label());
+        Compared { picks: vec![failure(error); self.verifiers.len()], ..compared }
+    }
+}
+
+impl Trials {
+    fn build(&self, job: &Job, built: &mut Built) -> Result<()> {
+        let first: &Compiler = &self.verifiers[0].chosen;
+        let (source, entry) = job.program(&first.options().c())?;
+        *built = Built::new(job.file(), entry.label.clone());
+        let subject: Subject = Subject::read(first, &source, &entry, self.generic)?;
+        // With fewer programs than cores, the pairings share those that are left.
+        let pool: rayon::ThreadPool = batch::pool(Some(first.threads().div_ceil(self.jobs.len())))?;
+        let picks: Vec<_> =
+            pool.install(|| self.verifiers.par_iter().map(|verifier| pick(&subject, verifier)).collect());
+        let mut identities: Vec<String> = Vec::new();
+        for found in picks {
+            let (mut pick, code) = found.unwrap_or_else(|error| (failure(&error), None));
+            pick.code = code.map(|(identity, kernel)| {
+                identities.iter().position(|other| *other == identity).unwrap_or_else(|| {
+                    identities.push(identity);
+                    built.kernels.push(kernel);
+                    identities.len() - 1
+                })
+            });
+            built.compared.picks.push(pick);
+        }
+        built.args = subject.args;
+        Ok(())
+    }
 }
 
 /// What one pairing picks, and if that may be timed, its identity and its kernel.
@@ -163,10 +182,16 @@ fn pick(subject: &Subject, verifier: &Verifier) -> Result<(Pick, Option<(String,
     };
     let (predicted, compile, cover) = (Some(kernel.cost().1), Some(kernel.report().time()), kernel.emit(Emit::Cover)?);
     let code: Option<(String, Kernel)> = if reason.is_none() { Some((kernel.identity()?, kernel)) } else { None };
-    Ok((Pick { status: status.name(), reason, predicted, compile, deviation, code: None, cover }, code))
+    Ok((Pick { status, reason, predicted, compile, deviation, code: None, cover }, code))
 }
 
 impl Built {
+    fn new(file: String, entry: String) -> Built {
+        let title: String = corpus::title(&file, &entry);
+        let compared: Compared = Compared { title, file, entry, picks: Vec::new(), timings: Vec::new() };
+        Built { compared, kernels: Vec::new(), args: Vec::new() }
+    }
+
     fn timed(self, rounds: usize) -> Compared {
         let Built { mut compared, kernels, args } = self;
         match timing::times(&kernels.iter().collect::<Vec<&Kernel>>(), &args, rounds) {

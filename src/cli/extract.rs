@@ -5,10 +5,10 @@
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::ProgressBar;
 use serde_json::{Map, Value, json};
-use walkdir::{DirEntry, WalkDir};
 
+use super::batch::{self, Batch};
 use super::flags::seconds;
 use super::{Passed, note, print, print_json};
 use crate::extract::{Effort, Extractor, Selection, Serialized, extract};
@@ -17,7 +17,7 @@ use crate::source::{Error, Result};
 
 #[derive(clap::Args)]
 pub(super) struct Extract {
-    /// E-graphs, plain or compressed with gzip, and folders to search for .json and .json.gz files
+    /// E-graphs, plain or compressed with gzip, and folders to search for .json and .json.gz files; - is standard input
     #[arg(required = true, value_name = "PATH")]
     paths: Vec<PathBuf>,
     /// How the cheapest term is looked for
@@ -30,6 +30,8 @@ pub(super) struct Extract {
     /// Print one JSON object, with the node chosen for each class
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    batch: Batch,
 }
 
 /// What came of one file.
@@ -53,35 +55,37 @@ const CENTURY: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 impl Extract {
     pub fn execute(self) -> Result<Passed> {
         match &self.paths[..] {
-            [file] if !file.is_dir() => self.one(file),
-            paths => self.many(files(paths)?),
+            [file] if !file.is_dir() && !self.batch.is_asked_for() => self.one(file),
+            paths => self.many(self.batch.share(files(paths)?)),
         }
     }
 
     fn one(&self, file: &Path) -> Result<Passed> {
-        let extracted: Extracted = self.extract(file)?;
+        let mut extracted: Extracted = self.extract(file)?;
         match self.json {
-            true => print_json(Value::Object(extracted.into_json()))?,
+            true => print_json(Value::Object(extracted.take_json()))?,
             false => print(&as_table(&[Row { file: file.to_owned(), outcome: Ok(extracted) }]))?,
         }
         Ok(true)
     }
 
     fn many(&self, files: Vec<(PathBuf, Result<()>)>) -> Result<Passed> {
-        let style = ProgressStyle::with_template("{bar:30} {pos}/{len} {wide_msg}").expect("the template is valid");
-        let progress: ProgressBar = ProgressBar::new(files.len() as u64).with_style(style);
+        let progress: ProgressBar = batch::progress(files.len());
         let mut rows: Vec<Row> = Vec::new();
         for (file, found) in files {
             progress.set_message(file.display().to_string());
             // A located error holds the text of its file, which is too much to keep for each of many.
             let outcome = found.and_then(|()| self.extract(&file)).map_err(|error| Error::input(error.brief()));
-            rows.push(Row { file, outcome });
+            let mut row: Row = Row { file, outcome };
+            self.batch.stream(&progress, || vec![row.take_json()])?;
+            rows.push(row);
             progress.inc(1);
         }
         progress.finish_and_clear();
         let (passed, summary) = (rows.iter().all(|row| row.outcome.is_ok()), summary(&rows));
         match self.json {
-            true => print_json(json!({ "files": rows.into_iter().map(Row::into_json).collect::<Vec<Value>>() }))?,
+            true => print_json(json!({ "files": rows.iter_mut().map(Row::take_json).collect::<Vec<Value>>() }))?,
+            false if self.batch.jsonl => note(&summary),
             false => print(&as_table(&rows)).map(|()| note(&summary))?,
         }
         Ok(passed)
@@ -95,7 +99,7 @@ impl Extract {
         let selection: Selection =
             extract(&egraph.graph, self.extractor, &effort).map_err(|root| egraph.cycle(root))?;
         let time: Duration = start.elapsed();
-        let choices = egraph.choices(&selection).filter(|_| self.json);
+        let choices = egraph.choices(&selection).filter(|_| self.json || self.batch.jsonl);
         let choices: Map<String, Value> = choices.map(|(class, node)| (class.to_owned(), json!(node))).collect();
         Ok(Extracted {
             nodes: egraph.graph.choices.len(),
@@ -109,31 +113,17 @@ impl Extract {
 
 /// The paths that are not folders and the e-graphs in those that are, each with what went wrong in finding it.
 fn files(paths: &[PathBuf]) -> Result<Vec<(PathBuf, Result<()>)>> {
-    let is_visible = |entry: &DirEntry| entry.depth() == 0 || !entry.file_name().as_encoded_bytes().starts_with(b".");
-    let is_egraph = |entry: &DirEntry| {
-        let name: Vec<u8> = entry.file_name().as_encoded_bytes().to_ascii_lowercase();
-        entry.file_type().is_file() && (name.ends_with(b".json") || name.ends_with(b".json.gz"))
+    let is_egraph = |path: &Path| {
+        let name: Vec<u8> = path.as_os_str().as_encoded_bytes().to_ascii_lowercase();
+        name.ends_with(b".json") || name.ends_with(b".json.gz")
     };
-    let mut files: Vec<(PathBuf, Result<()>)> = Vec::new();
-    for path in paths {
-        if !path.is_dir() {
-            files.push((path.clone(), Ok(())));
-            continue;
-        }
-        for found in WalkDir::new(path).follow_links(true).sort_by_file_name().into_iter().filter_entry(is_visible) {
-            match found {
-                Ok(entry) => files.extend(is_egraph(&entry).then(|| (entry.into_path(), Ok(())))),
-                Err(cause) => {
-                    files.push((cause.path().unwrap_or(path).to_owned(), Err(Error::input(cause.to_string()))))
-                }
-            }
-        }
-    }
+    let files: Vec<(PathBuf, Result<()>)> = batch::files(paths, is_egraph);
     if files.is_empty() { Err(Error::input("there is no .json or .json.gz file in these folders")) } else { Ok(files) }
 }
 
 impl Extracted {
-    fn into_json(self) -> Map<String, Value> {
+    /// The choices move into the object.
+    fn take_json(&mut self) -> Map<String, Value> {
         let fields: [(&str, Value); 7] = [
             ("nodes", json!(self.nodes)),
             ("classes", json!(self.classes)),
@@ -141,17 +131,17 @@ impl Extracted {
             ("tree_cost", json::number(self.selection.tree_cost)),
             ("optimal", json!(self.selection.optimal)),
             ("ms", json::ms(self.time)),
-            ("choices", Value::Object(self.choices)),
+            ("choices", Value::Object(std::mem::take(&mut self.choices))),
         ];
         fields.into_iter().map(|(key, value)| (key.to_owned(), value)).collect()
     }
 }
 
 impl Row {
-    fn into_json(self) -> Value {
+    fn take_json(&mut self) -> Value {
         let mut fields: Map<String, Value> = Map::from_iter([("file".to_owned(), json!(self.file.to_string_lossy()))]);
-        match self.outcome {
-            Ok(extracted) => fields.extend(extracted.into_json()),
+        match &mut self.outcome {
+            Ok(extracted) => fields.extend(extracted.take_json()),
             Err(error) => _ = fields.insert("error".to_owned(), json!(error.brief())),
         }
         Value::Object(fields)

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::front::{Argument, Request};
+use crate::front::{Argument, Language, Request};
 use crate::pipeline::{Compiler, Engine, Options, Program, argument};
 use crate::runtime::arguments::{self, Given};
 use crate::source::{Result, Source};
@@ -12,8 +12,11 @@ use crate::{Blas, Extractor, Isa, Math};
 /// One program, and what is known of its inputs at compile time.
 #[derive(clap::Args)]
 pub(super) struct Input {
-    /// The program: a .dag, .sac, .fpcore, .c or .core file
+    /// The program: a .dag, .sac, .fpcore, .c or .core file, or - for standard input
     pub file: PathBuf,
+    /// The program's language [default: by its extension]
+    #[arg(long, value_enum, ignore_case = true)]
+    lang: Option<Language>,
     /// A function's name, an FPCore's :name, or a position from 1 [default: main, else the last]
     #[arg(long, value_name = "X")]
     entry: Option<String>,
@@ -87,10 +90,13 @@ pub(super) struct Tuning {
 impl Input {
     /// `given` are the run-time inputs, whose types and ranks the program may need.
     pub fn read(&self, compiler: &Compiler, given: &[(String, Given)]) -> Result<Program> {
-        let (source, fixed) = (Source::read(&self.file)?, values(&self.fix)?);
+        let (source, fixed) = (Source::read_given(&self.file)?, values(&self.fix)?);
         let types: Vec<(&str, &str)> = self.types.iter().map(|(name, text)| (name.as_str(), text.as_str())).collect();
-        let request: Request =
-            Request { arguments: describe(given, &fixed), ..compiler.request(self.entry.as_deref()) };
+        let request: Request = Request {
+            arguments: describe(given, &fixed),
+            language: self.lang,
+            ..compiler.request(self.entry.as_deref())
+        };
         let mut program: Program = compiler.read_for(&source, request, &types)?;
         self.assume.iter().try_for_each(|(name, size)| program.assume(name, *size))?;
         fixed.into_iter().try_for_each(|(name, value)| program.fix_given(&name, value))?;
@@ -105,7 +111,7 @@ impl Tuning {
             math: self.math,
             optimize: !self.no_opt,
             default_rules: !self.no_default_rules,
-            rules: self.rules.iter().map(Source::read).collect::<Result<_>>()?,
+            rules: self.rules.iter().map(Source::read_given).collect::<Result<_>>()?,
             cost: self.cost.last().cloned().unwrap_or(Options::default().cost),
             extractor: self.extractor.last().copied().unwrap_or_default(),
             node_limit: self.node_limit,

@@ -8,8 +8,8 @@ use indicatif::ProgressBar;
 use rayon::prelude::*;
 use serde_json::{Map, Value, json};
 
-use super::corpus::{pool, progress};
-use super::{Passed, note, print, print_json};
+use super::batch::{pool, progress};
+use super::{Passed, examples, note, print, print_json};
 use crate::check::{Checker, Counterexample, Finding, Verdict};
 use crate::pipeline::Options;
 use crate::report::{json, table};
@@ -20,8 +20,10 @@ use crate::source::{Result, Source};
 #[derive(clap::Subcommand)]
 pub(super) enum Rules {
     /// List the rules, with the file, the mode and the phases of each
+    #[command(after_help = examples::RULES_LIST)]
     List(List),
     /// Search for inputs on which rules are wrong. This is testing, not proof
+    #[command(after_help = examples::RULES_CHECK)]
     Check(Check),
 }
 
@@ -51,7 +53,6 @@ pub(super) struct List {
 }
 
 #[derive(clap::Args)]
-#[command(after_help = "With no file, the shipped rules are checked.")]
 pub(super) struct Check {
     #[command(flatten)]
     files: Files,
@@ -74,7 +75,7 @@ impl Rules {
 
 impl Files {
     fn options(&self) -> Result<Options> {
-        let rules: Vec<Source> = self.files.iter().chain(&self.rules).map(Source::read).collect::<Result<_>>()?;
+        let rules: Vec<Source> = self.files.iter().chain(&self.rules).map(Source::read_given).collect::<Result<_>>()?;
         Ok(Options {
             rules,
             default_rules: !self.no_default_rules,

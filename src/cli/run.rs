@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use super::flags::{self, Input, Tuning, assignment};
-use super::{Passed, note, print_with};
+use super::{Passed, note, print_with, report, unwritable};
 use crate::ir::{Tensor, output};
 use crate::pipeline::{Compiler, Kernel, Program, Results, bind};
 use crate::report::{json, values};
@@ -16,7 +16,7 @@ use crate::source::{Error, Result};
 pub(super) struct Run {
     #[command(flatten)]
     input: Input,
-    /// A run-time input: a number, a nested list, or a .npy or .csv file
+    /// A run-time input: a number, a nested list, a .npy or .csv file, or - for standard input
     #[arg(long, value_name = "NAME=V", value_parser = assignment)]
     arg: Vec<(String, String)>,
     /// Do not specialize on the extents of array arguments
@@ -43,10 +43,14 @@ impl Run {
         let args: Vec<Tensor> = bind(program.core.entry(), given)?;
         program.expect(&args, self.generic);
         let kernel: Kernel = compiler.compile(&program)?;
+        if let Some(folder) = &self.out {
+            std::fs::create_dir_all(folder)
+                .map_err(|cause| Error::io("create", &folder.display().to_string(), &cause))?;
+        }
         let counts: Option<Counts> =
             self.count.then(|| kernel.count_bound(args.clone(), u64::MAX)).transpose()?.map(|(_, counts)| counts);
         let results: Results =
-            if self.json { kernel.run_bound(args)? } else { output::streaming(|| kernel.run_bound(args))? };
+            if self.json { kernel.run_bound(args)? } else { output::streaming(give_up, || kernel.run_bound(args))? };
         let paths: Option<Vec<String>> = self.out.as_deref().map(|folder| save(&results, folder)).transpose()?;
         print_with(|out| match self.json {
             true => write_json(out, &results, paths.as_deref(), counts.as_ref()),
@@ -57,8 +61,12 @@ impl Run {
     }
 }
 
+/// A running program cannot be stopped, and one that prints without end would outlive its reader.
+fn give_up(cause: &std::io::Error) -> ! {
+    std::process::exit(report(&unwritable(cause)).into())
+}
+
 fn save(results: &Results, folder: &Path) -> Result<Vec<String>> {
-    std::fs::create_dir_all(folder).map_err(|cause| Error::io("create", &folder.display().to_string(), &cause))?;
     let write = |(name, value): (&str, &Tensor)| {
         let path: PathBuf = folder.join(format!("{}.npy", name.replace(['/', '\0'], "_")));
         files::write_npy(&path, value).map(|()| path.display().to_string())

@@ -3,7 +3,6 @@
 //! A node's children are nodes that stand for their classes, the roots are classes, and a missing cost is 1. Keys that
 //! extraction has no use for may hold anything.
 
-use std::io::Read;
 use std::path::Path;
 
 use egraph_serialize::{ClassId, Node, NodeId};
@@ -12,13 +11,12 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::{Choice, ChoiceGraph, Selection, Uncovered};
+use crate::source::input::{self, DATA_LIMIT};
 use crate::source::{Error, Result, Source, Span};
 
 /// The key, in a class's data, that is `"true"` for one of [`ChoiceGraph::stores`].
 pub(crate) const STORE_KEY: &str = "store";
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
-/// The most bytes that a compressed file may hold.
-const SIZE_LIMIT: u64 = 1 << 30;
 
 /// The crate's own `EGraph` refuses class data that is not text.
 #[derive(serde::Deserialize)]
@@ -48,10 +46,9 @@ enum Key<'a> {
 impl Serialized {
     /// Reads a file, which may be compressed with gzip whatever its name is.
     pub fn read(path: &Path) -> Result<Serialized> {
-        let name: String = path.display().to_string();
-        let mut bytes: Vec<u8> = std::fs::read(path).map_err(|cause| Error::io("read", &name, &cause))?;
+        let (name, mut bytes): (String, Vec<u8>) = input::read(path, DATA_LIMIT)?;
         if bytes.starts_with(&GZIP_MAGIC) {
-            bytes = decompress(&name, &bytes)?;
+            bytes = input::read_all(&name, flate2::read::MultiGzDecoder::new(&bytes[..]), DATA_LIMIT)?;
         }
         Serialized::parse(Source::decode(name, &bytes)?)
     }
@@ -97,15 +94,6 @@ impl Serialized {
         let name: &ClassId = &self.classes[class as usize];
         let message: String = format!("the root `{name}` has no finite term: each of its nodes leads into a cycle");
         self.source.error(locate_root(&self.source, place), message)
-    }
-}
-
-fn decompress(name: &str, bytes: &[u8]) -> Result<Vec<u8>> {
-    let mut plain: Vec<u8> = Vec::new();
-    let mut reader = flate2::read::MultiGzDecoder::new(bytes).take(SIZE_LIMIT + 1);
-    match reader.read_to_end(&mut plain).map_err(|cause| Error::io("decompress", name, &cause))? as u64 {
-        ..=SIZE_LIMIT => Ok(plain),
-        _ => Err(Error::input(format!("{name} holds more than the limit of {} GiB", SIZE_LIMIT >> 30))),
     }
 }
 

@@ -10,6 +10,7 @@ mod tests;
 use std::path::Path;
 
 use crate::ir::{self, Program, Routine, Scalar, Tensor};
+use crate::source::input::STDIN;
 use crate::source::{Error, Result, Source, one_of};
 pub(crate) use sac::parse_type;
 
@@ -18,6 +19,8 @@ pub(crate) use sac::parse_type;
 pub(crate) struct Request {
     /// A name, or a position from 1. The default is `main`, or else the last program.
     pub entry: Option<String>,
+    /// In place of the one that the extension picks.
+    pub language: Option<Language>,
     pub routines: Vec<&'static Routine>,
     /// These give the rank of a parameter that takes any, and pick among overloaded entries.
     pub arguments: Vec<Argument>,
@@ -57,8 +60,9 @@ pub(crate) struct Hint {
     pub example: Option<f64>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Language {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[value(rename_all = "lower")]
+pub(crate) enum Language {
     Dag,
     Sac,
     FpCore,
@@ -83,7 +87,13 @@ impl Language {
     fn of(source: &Source) -> Result<Language> {
         Language::of_path(Path::new(source.name())).ok_or_else(|| {
             let known: String = one_of(EXTENSIONS.map(|(extension, _)| format!(".{extension}")));
-            Error::input(format!("cannot tell the language of {}: its extension must be {known}", source.name()))
+            let cause: String = if source.name() == STDIN {
+                "it has no extension".to_owned()
+            } else {
+                format!("its extension must be {known}")
+            };
+            Error::input(format!("cannot tell the language of {}: {cause}", source.name()))
+                .help(format!("`--lang` takes {}", one_of(EXTENSIONS.map(|(extension, _)| extension))))
         })
     }
 }
@@ -93,10 +103,15 @@ pub(crate) fn is_program(path: &Path) -> bool {
     Language::of_path(path).is_some()
 }
 
+/// Whether [`entries`] can find more than one program in this file.
+pub(crate) fn may_hold_several(path: &Path) -> bool {
+    Language::of_path(path) == Some(Language::FpCore)
+}
+
 /// Reads the requested program, in the language that the source's extension names.
 pub(crate) fn read(source: &Source, request: &Request) -> Result<Program> {
     let entry: Option<&str> = request.entry.as_deref();
-    let language: Language = Language::of(source)?;
+    let language: Language = request.language.map_or_else(|| Language::of(source), Ok)?;
     if language != Language::C && !request.c.scratch.is_empty() {
         return Err(Error::input(
             "`--scratch` is for a .c file: in other languages, leave the array out of the results",
@@ -151,7 +166,7 @@ fn only(source: &Source, program: Program, entry: Option<&str>) -> Result<Progra
 
 /// The name of a program that has none of its own.
 fn stem(source: &Source) -> &str {
-    Path::new(source.name()).file_stem().and_then(|stem| stem.to_str()).unwrap_or("main")
+    Path::new(source.name()).file_stem().and_then(|stem| stem.to_str()).filter(|&stem| stem != STDIN).unwrap_or("main")
 }
 
 /// The name of one of a program's `count` results.

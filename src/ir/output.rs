@@ -94,7 +94,8 @@ pub(crate) fn intern(format: &str) -> &'static str {
 struct Sink {
     prints: u64,
     text: Vec<u8>,
-    streams: bool,
+    /// While text is streamed: what is done if it cannot be written.
+    streams: Option<fn(&std::io::Error) -> !>,
 }
 
 thread_local! {
@@ -115,12 +116,11 @@ pub(crate) fn text() -> String {
 }
 
 /// Does `work` while what this thread prints goes straight to standard output.
-pub(crate) fn streaming<T>(work: impl FnOnce() -> T) -> T {
-    SINK.with_borrow_mut(|sink| sink.streams = true);
+pub(crate) fn streaming<T>(on_failure: fn(&std::io::Error) -> !, work: impl FnOnce() -> T) -> T {
+    SINK.with_borrow_mut(|sink| sink.streams = Some(on_failure));
     let outcome: T = work();
-    SINK.with_borrow_mut(|sink| sink.streams = false);
-    // A closed output is reported when the results are written.
-    let _ = std::io::stdout().flush();
+    SINK.with_borrow_mut(|sink| sink.streams = None);
+    std::io::stdout().flush().unwrap_or_else(|cause| on_failure(&cause));
     outcome
 }
 
@@ -147,8 +147,8 @@ fn emit(token: u64, format: &str, int: i64, real: f64) -> u64 {
         sink.prints += 1;
         for piece in pieces(format).unwrap_or_default().into_iter().filter(|_| token != u64::MAX) {
             let bytes: Vec<u8> = formatted(piece, int, real);
-            if sink.streams {
-                let _ = std::io::stdout().write_all(&bytes);
+            if let Some(on_failure) = sink.streams {
+                std::io::stdout().write_all(&bytes).unwrap_or_else(|cause| on_failure(&cause));
             } else if sink.text.len() < KEPT_LIMIT {
                 sink.text.extend(bytes);
             }

@@ -112,6 +112,10 @@ impl Compiler {
         &self.0.options
     }
 
+    pub(crate) fn threads(&self) -> usize {
+        self.0.threads
+    }
+
     pub(crate) fn rules(&self) -> &RuleSet {
         &self.0.rules
     }

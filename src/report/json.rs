@@ -15,6 +15,21 @@ pub(crate) fn number(value: f64) -> Value {
     if value.is_finite() { json!(value) } else { json!(value.to_string().to_lowercase()) }
 }
 
+/// For `#[serde(with)]`: floats as their bytes, so that those that are not finite come back too.
+pub(crate) mod bits {
+    use bytemuck::Pod;
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    pub fn serialize<T: Pod, S: Serializer>(value: &Option<T>, serializer: S) -> Result<S::Ok, S::Error> {
+        value.as_ref().map(bytemuck::bytes_of).serialize(serializer)
+    }
+
+    pub fn deserialize<'a, T: Pod, D: Deserializer<'a>>(deserializer: D) -> Result<Option<T>, D::Error> {
+        let bytes: Option<Vec<u8>> = Deserialize::deserialize(deserializer)?;
+        Ok(bytes.and_then(|bytes| bytemuck::try_pod_read_unaligned(&bytes).ok()))
+    }
+}
+
 pub(crate) fn ms(time: Duration) -> Value {
     json!(time.as_micros() as f64 / 1e3)
 }

@@ -6,6 +6,7 @@ pub(crate) mod explanation;
 pub(crate) mod json;
 mod loops;
 pub(crate) mod profile;
+mod status;
 pub(crate) mod table;
 pub(crate) mod values;
 
@@ -19,6 +20,7 @@ use crate::rewrite::rules::RuleSet;
 use crate::rewrite::{Activity, Profile, Stop};
 pub(crate) use cover::covers;
 pub(crate) use loops::loops;
+pub(crate) use status::Status;
 
 /// How one compilation went. Pairs are before and after.
 #[derive(Clone, Debug, Default)]

@@ -8,7 +8,7 @@ use super::{Report, json, table};
 use crate::rewrite::Activity;
 use crate::rewrite::rules::RuleSet;
 
-#[derive(Default)]
+#[derive(Default, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Profile {
     /// With the number of programs in which each rule was applied.
     rules: BTreeMap<String, (Activity, usize)>,
@@ -25,6 +25,15 @@ impl Profile {
         }
         let prefix: String = if program.is_empty() { String::new() } else { format!("{program}: ") };
         self.limits.extend(report.limits().map(|limit| format!("{prefix}{limit}")));
+    }
+
+    pub fn absorb(&mut self, other: Profile) {
+        for (name, (activity, count)) in other.rules {
+            let (total, programs) = self.rules.entry(name).or_default();
+            total.add(activity);
+            *programs += count;
+        }
+        self.limits.extend(other.limits);
     }
 
     /// In the order of their files.

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use super::files::{self, Numerals};
 use crate::ir::{Const, Dim, Function, Param, Scalar, Tensor};
+use crate::source::input::{self, DATA_LIMIT};
 use crate::source::{Error, Result, Source};
 
 /// A value whose parameter's type may not be known yet.
@@ -32,17 +33,26 @@ pub(crate) fn read(name: &str, text: &str) -> Result<Given> {
     let extension: String = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
     let looks_like_a_path: bool = extension.starts_with(|c: char| c.is_alphabetic()) || text.starts_with(['/', '~']);
     match std::fs::metadata(path) {
-        Ok(found) if !found.is_file() => {
-            Err(Error::input(format!("cannot read {text} for `{name}`: it is not a file")))
-        }
-        Ok(_) if ["npy", "npz"].contains(&&*extension) => {
+        _ if input::is_stdin(path) => read_by_content(path),
+        Ok(found) if found.is_dir() => Err(Error::input(format!("cannot read {text} for `{name}`: it is a folder"))),
+        Ok(found) if found.is_file() && ["npy", "npz"].contains(&&*extension) => {
             Ok(Given(Form::Typed(files::read_npy(path)?, Some(text.to_owned()))))
         }
-        Ok(_) => Ok(Given(Form::Table(files::read_csv(path)?))),
+        Ok(_) => read_by_content(path),
         Err(cause) if looks_like_a_path => Err(Error::io("read", &format!("{text} for `{name}`"), &cause)),
         Err(_) => Err(Error::input(format!("the value `{text}` for `{name}` is not a number, a list or a file"))
             .help("write a number like `1.5`, a list like `[1,2,3]`, or the path of a .npy or .csv file")),
     }
+}
+
+fn read_by_content(path: &Path) -> Result<Given> {
+    let (name, bytes): (String, Vec<u8>) = input::read(path, DATA_LIMIT)?;
+    if files::is_npy(&bytes) {
+        return Ok(Given(Form::Typed(files::read_npy_from(&name, &bytes[..], bytes.len() as u64)?, Some(name))));
+    }
+    let source: Source = Source::decode(name, &bytes)?;
+    drop(bytes);
+    Ok(Given(Form::Table(files::read_csv(source)?)))
 }
 
 impl From<Tensor> for Given {

@@ -5,6 +5,7 @@ use std::fmt;
 use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
 
 use super::Location;
+use super::decode::lookalike;
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
@@ -109,6 +110,8 @@ impl fmt::Display for Error {
             let end: usize = text.floor_char_boundary(span.end.min(start + 80).clamp(start, line_end));
             let mark = AnnotationKind::Primary.span(start..end);
             group = group.element(Snippet::source(text).path(source.name()).annotation(mark));
+            let marked: &str = &text[start..text.ceil_char_boundary(end.max(start + 1))];
+            group = group.elements(marked.chars().find_map(lookalike).map(|advice| Level::NOTE.message(advice)));
         }
         if let Some(help) = help {
             group = group.element(Level::HELP.message(help.as_str()));

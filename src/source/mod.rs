@@ -1,6 +1,8 @@
 //! Text that users wrote: decoding it, pointing into it, and reporting mistakes in it.
 
+mod decode;
 mod error;
+pub(crate) mod input;
 pub(crate) mod sexp;
 
 use std::path::Path;
@@ -41,20 +43,18 @@ impl Source {
         Source(Arc::new(Named { name: name.into(), text }))
     }
 
-    /// Reads a text file: UTF-8, UTF-16 with a byte-order mark, or else Windows-1252.
+    /// Reads a text file of at most 64 MiB: UTF-8, UTF-16, UTF-32 with a byte-order mark, or else Windows-1252.
     pub fn read(path: impl AsRef<Path>) -> Result<Source> {
-        let name: String = path.as_ref().display().to_string();
-        let bytes: Vec<u8> = std::fs::read(path).map_err(|cause| Error::io("read", &name, &cause))?;
-        Source::decode(name, &bytes)
+        input::read_file(path.as_ref(), input::TEXT_LIMIT).and_then(|(name, bytes)| Source::decode(name, &bytes))
+    }
+
+    /// [`Source::read`] for a path on the command line, where `-` is standard input.
+    pub(crate) fn read_given(path: impl AsRef<Path>) -> Result<Source> {
+        input::read(path.as_ref(), input::TEXT_LIMIT).and_then(|(name, bytes)| Source::decode(name, &bytes))
     }
 
     pub(crate) fn decode(name: String, bytes: &[u8]) -> Result<Source> {
-        let fallback = if std::str::from_utf8(bytes).is_ok() { encoding_rs::UTF_8 } else { encoding_rs::WINDOWS_1252 };
-        let (text, _, _) = fallback.decode(bytes);
-        if text.contains('\0') {
-            return Err(Error::input(format!("{name} is not a text file")));
-        }
-        Ok(Source::new(name, text))
+        decode::decode(name, bytes)
     }
 
     /// The name that messages use.

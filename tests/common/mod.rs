@@ -33,6 +33,17 @@ impl Folder {
         output
     }
 
+    /// Asserts that a line for the shell ends with `status`, and that its two outputs have each of `words`.
+    pub fn shell(&self, line: &str, status: i32, words: &[&str]) {
+        let script = format!("exec 2>&1; saturate() {{ \"$0\" \"$@\"; }}; {line}");
+        let mut command = Command::new("sh");
+        let output =
+            command.args(["-c", &script, env!("CARGO_BIN_EXE_saturate")]).current_dir(self.path()).output().unwrap();
+        let printed = String::from_utf8_lossy(&output.stdout);
+        assert_eq!(output.status.code(), Some(status), "{line}\n{printed}");
+        assert!(words.iter().all(|word| printed.contains(word)), "{line}: expected {words:?} in\n{printed}");
+    }
+
     pub fn text(&self, line: &str) -> String {
         let output = self.call(line);
         assert!(output.status.success(), "{line}\n{}", String::from_utf8_lossy(&output.stderr));

@@ -9,7 +9,7 @@ use indicatif::ProgressBar;
 use serde_json::{Map, Value, json};
 
 use super::compare::word;
-use super::{Passed, corpus, note, print, print_json};
+use super::{Passed, batch, note, print, print_json};
 use crate::pipeline::{Engine, Options};
 use crate::runtime::files::{check_place, write_whole};
 use crate::source::{Error, Result};
@@ -46,7 +46,7 @@ impl Calibrate {
         let bench: Bench = Bench::new(Options { isa: Some(isa), engine, threads, blas, ..Options::default() })?;
         let meter: Meter = Meter { bench: &bench, lanes: (isa.vector_bytes() / 8).max(1) };
         let tasks: Vec<Task> = Task::all(&bench.vector);
-        let progress: ProgressBar = corpus::progress(tasks.len());
+        let progress: ProgressBar = batch::progress(tasks.len());
 
         let (mut text, mut heading): (String, &str) = (self.preamble(isa, &bench), "");
         let mut figures: Map<String, Value> = Map::new();

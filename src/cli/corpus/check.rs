@@ -2,47 +2,35 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::header::Header;
+use super::jobs::Job;
 use super::sample::{STEP_BUDGET, Sample, Sampler};
-use super::{Job, timing};
+use super::timing;
 use crate::front::{self, Entry, Request};
 use crate::ir::{Math, Tensor};
 use crate::pipeline::{Compiler, Kernel, Options, Program, Results};
-use crate::report::Report;
-use crate::source::{Error, ErrorKind, Result, Source};
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(in crate::cli) enum Status {
-    #[default]
-    Ok,
-    Skipped,
-    Mismatch,
-    Error,
-}
-
-impl Status {
-    pub fn name(self) -> &'static str {
-        ["ok", "skipped", "mismatch", "error"][self as usize]
-    }
-
-    pub fn of(error: &Error) -> Status {
-        if error.kind() == ErrorKind::Unsupported { Status::Skipped } else { Status::Error }
-    }
-}
+use crate::report::Status;
+use crate::report::json::bits;
+use crate::report::profile::Profile;
+use crate::source::{Error, Result, Source};
 
 /// What is reported of one program. Pairs are without rewriting and with it.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub(super) struct Row {
     pub file: String,
     pub entry: String,
     pub status: Status,
     pub reason: Option<String>,
+    #[serde(with = "bits")]
     pub cost: Option<[f64; 2]>,
     pub run_ns: Option<[f64; 2]>,
     pub compile: Option<Duration>,
     /// The greatest difference from the reference under the chosen mode, against the output's largest magnitude.
+    #[serde(with = "bits")]
     pub deviation: Option<f64>,
-    pub report: Option<Report>,
+    pub profile: Profile,
     /// Floating-point operations, tests, loads and stores.
     pub operations: Option<[f64; 2]>,
 }
@@ -137,8 +125,10 @@ impl Checker {
     }
 
     pub fn check(&self, job: &Job) -> Checked {
-        let mut checked: Checked = Checked { row: Row { file: job.file.clone(), ..Row::default() }, to_time: None };
-        if let Err(error) = job.program.clone().and_then(|(source, entry)| self.fill(&source, entry, &mut checked)) {
+        let mut checked: Checked = Checked { row: Row::new(job), to_time: None };
+        if let Err(error) =
+            job.program(&self.plain.options().c()).and_then(|(source, entry)| self.fill(&source, entry, &mut checked))
+        {
             checked.row.fail(&error);
         }
         checked
@@ -149,7 +139,7 @@ impl Checker {
         let subject: Subject = Subject::read(&self.verifier.chosen, source, &entry, self.generic)?;
         let (kernel, plain) = (self.verifier.chosen.compile(&subject.program)?, self.plain.compile(&subject.program)?);
         kernel.executable()?;
-        row.report = Some(kernel.report());
+        row.profile.add(&row.file, &kernel.report());
         (row.cost, row.compile) = (Some(kernel.cost().into()), Some(kernel.report().time()));
         let verdict: Verdict = match self.verifier.verify(&subject, &kernel)? {
             right @ Verdict::Right(_) => run(&plain, &subject.args).map_or_else(stops, |_| right),
@@ -205,7 +195,11 @@ fn deviation(got: &Tensor, want: &Tensor) -> f64 {
 }
 
 impl Row {
-    fn fail(&mut self, error: &Error) {
+    pub fn new(job: &Job) -> Row {
+        Row { file: job.file(), entry: job.label(), ..Row::default() }
+    }
+
+    pub fn fail(&mut self, error: &Error) {
         self.status = Status::of(error);
         self.reason = Some(error.brief());
     }

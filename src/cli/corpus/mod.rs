@@ -1,39 +1,28 @@
 //! `saturate corpus`: optimizes, checks and times many programs.
-//!
-//! A batch of programs is compiled and checked on all cores. Then each is timed while nothing else runs.
 
 pub(super) mod check;
 mod header;
+pub(super) mod jobs;
 mod sample;
 pub(super) mod timing;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use indicatif::{ProgressBar, ProgressStyle};
-use rayon::prelude::*;
+use indicatif::ProgressBar;
 use serde_json::{Value, json};
 
+use super::batch::{self, Crew, Work};
 use super::flags::Tuning;
 use super::{Passed, note, print, print_json};
-use crate::front::c::Settings;
-use crate::front::{self, Entry};
-use crate::pipeline::{STACK_BYTES, declare_large_stack};
+use crate::pipeline::Compiler;
 use crate::report::profile::Profile;
-use crate::report::{json, table};
-use crate::source::{Error, Result, Source};
-use check::{Checked, Checker, Row, Status};
-
-/// How many programs for each thread are held in memory at once.
-const BATCH: usize = 8;
+use crate::report::{Status, json, table};
+use crate::source::{Error, Result};
+use check::{Checked, Checker, Row};
+use jobs::{Job, Programs};
 
 #[derive(clap::Args)]
 pub(super) struct Corpus {
-    /// Programs, and folders to search for them
-    #[arg(required = true, value_name = "PATH")]
-    paths: Vec<PathBuf>,
-    /// Do not specialize on the extents of array arguments
-    #[arg(long)]
-    generic: bool,
     /// Also count the operations that each program executes
     #[arg(long)]
     count: bool,
@@ -44,95 +33,68 @@ pub(super) struct Corpus {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
+    programs: Programs,
+    #[command(flatten)]
     tuning: Tuning,
 }
 
-/// One program of one file.
-pub(super) struct Job {
-    pub file: String,
-    pub program: Result<(Source, Entry)>,
+struct Checks {
+    checker: Checker,
+    jobs: Vec<Job>,
 }
 
 impl Corpus {
     pub fn execute(self) -> Result<Passed> {
-        let options = self.tuning.options()?;
-        let pool: rayon::ThreadPool = pool(options.threads)?;
-        let settings: Settings = options.c();
-        let checker: Checker = Checker::new(options, self.generic, self.count)?;
-        let jobs: Vec<Job> = jobs(&self.paths, &settings)?;
-        let progress: ProgressBar = progress(jobs.len());
-        let (mut rows, mut profile): (Vec<Row>, Profile) = Default::default();
-        for batch in jobs.chunks(BATCH * pool.current_num_threads()) {
-            progress.set_message(batch[0].file.clone());
-            let checked: Vec<Checked> = pool.install(|| batch.par_iter().map(|job| checker.check(job)).collect());
-            for mut row in checked.into_iter().map(Checked::timed) {
-                row.report.take().into_iter().for_each(|report| profile.add(&row.file, &report));
-                rows.push(row);
-                progress.inc(1);
-            }
-        }
+        let Programs { generic, timeout, batch, .. } = &self.programs;
+        let checker: Checker = Checker::new(self.tuning.options()?, *generic, self.count)?;
+        let checks: Checks = Checks { checker, jobs: self.programs.jobs()? };
+        let compiler: &Compiler = &checks.checker.verifier.chosen;
+        let (progress, mut profile): (ProgressBar, Profile) = (batch::progress(checks.jobs.len()), Profile::default());
+        let rows: Vec<Row> = Crew::new(&checks, checks.jobs.len(), compiler.threads(), *timeout).run(|row| {
+            profile.absorb(std::mem::take(&mut row.profile));
+            progress.set_message(row.file.clone());
+            progress.inc(1);
+            batch.stream(&progress, || vec![as_json(row)])
+        })?;
         progress.finish_and_clear();
-        match self.json {
-            true => print_json(
-                json!({ "programs": rows.iter().map(as_json).collect::<Vec<Value>>(), "profile": profile.json(checker.verifier.chosen.rules()) }),
-            )?,
-            false if self.profile => {
-                print(&format!("{}\n{}", as_table(&rows), profile.text(checker.verifier.chosen.rules())))
-                    .map(|()| note(&summary(&rows)))?
-            }
-            false => print(&as_table(&rows)).map(|()| note(&summary(&rows)))?,
+        let profile_text =
+            || if self.profile { format!("\n{}", profile.text(compiler.rules())) } else { String::new() };
+        if self.json {
+            let programs: Vec<Value> = rows.iter().map(as_json).collect();
+            print_json(json!({ "programs": programs, "profile": profile.json(compiler.rules()) }))?;
+        } else if batch.jsonl {
+            note(&(summary(&rows) + profile_text().trim_end()));
+        } else {
+            print(&(as_table(&rows) + &profile_text()))?;
+            note(&summary(&rows));
         }
-        Ok(rows.iter().all(|row| matches!(row.status, Status::Ok | Status::Skipped)))
+        Ok(rows.iter().all(|row| row.status.has_passed()))
     }
 }
 
-/// Threads that can compile. The default is one for each core.
-pub(super) fn pool(threads: Option<usize>) -> Result<rayon::ThreadPool> {
-    let builder = rayon::ThreadPoolBuilder::new().num_threads(threads.unwrap_or(0)).stack_size(STACK_BYTES);
-    let pool = builder.start_handler(|_| declare_large_stack()).build();
-    pool.map_err(|cause| Error::failed(format!("cannot start threads: {cause}")))
-}
+impl Work for Checks {
+    type Prepared = Checked;
+    type Row = Row;
 
-/// A bar on standard error, if that is a terminal.
-pub(super) fn progress(steps: usize) -> ProgressBar {
-    let style = ProgressStyle::with_template("{bar:30} {pos}/{len} {wide_msg}").expect("the template is valid");
-    ProgressBar::new(steps as u64).with_style(style)
+    fn prepare(&self, job: usize) -> Checked {
+        self.checker.check(&self.jobs[job])
+    }
+
+    fn finish(&self, checked: Checked) -> Row {
+        checked.timed()
+    }
+
+    fn lost(&self, job: usize, error: &Error) -> Row {
+        let mut row: Row = Row::new(&self.jobs[job]);
+        row.fail(error);
+        row
+    }
 }
 
 /// What tables call a program.
 pub(super) fn title(file: &str, entry: &str) -> String {
     let is_only: bool = Path::new(file).file_stem().is_some_and(|stem| *stem == *entry) || entry.is_empty();
     if is_only { file.to_owned() } else { format!("{file}: {entry}") }
-}
-
-pub(super) fn jobs(paths: &[PathBuf], settings: &Settings) -> Result<Vec<Job>> {
-    let mut jobs: Vec<Job> = Vec::new();
-    for path in paths {
-        std::fs::metadata(path).map_err(|cause| Error::io("read", &path.display().to_string(), &cause))?;
-        let is_visible =
-            |entry: &walkdir::DirEntry| entry.depth() == 0 || !entry.file_name().as_encoded_bytes().starts_with(b".");
-        for found in
-            walkdir::WalkDir::new(path).follow_links(true).sort_by_file_name().into_iter().filter_entry(is_visible)
-        {
-            match found {
-                Ok(entry) if entry.file_type().is_dir() || (entry.depth() > 0 && !front::is_program(entry.path())) => {}
-                Ok(entry) => jobs.extend(jobs_in(entry.path(), settings)),
-                Err(cause) => {
-                    let file: String = cause.path().unwrap_or(path).display().to_string();
-                    jobs.push(Job { file, program: Err(Error::input(cause.to_string())) });
-                }
-            }
-        }
-    }
-    if jobs.is_empty() { Err(Error::input("there is no program in these files and folders")) } else { Ok(jobs) }
-}
-
-fn jobs_in(path: &Path, settings: &Settings) -> Vec<Job> {
-    let job = |program: Result<(Source, Entry)>| Job { file: path.display().to_string(), program };
-    match Source::read(path).and_then(|source| Ok((front::entries(&source, settings)?, source))) {
-        Ok((entries, source)) => entries.into_iter().map(|entry| job(Ok((source.clone(), entry)))).collect(),
-        Err(error) => vec![job(Err(error))],
-    }
 }
 
 fn as_json(row: &Row) -> Value {

@@ -2,13 +2,14 @@
 //!
 //! | step | gives |
 //! | --- | --- |
-//! | `preprocess` | a syntax tree, and the way back to the files |
+//! | `cpp`, `preprocess` | a syntax tree, and the way back to the files |
 //! | `elaborate` | typed statements, with calls inlined and pointers as an array and a position |
 //! | `pointers` | one known array for every access |
 //! | `jumps` | only branches and loops |
 //! | `live` | no dead assignment, and what each branch and loop hands on |
 //! | `lift` | core terms, and the test under which they are right |
 
+mod cpp;
 mod elaborate;
 mod jumps;
 mod lift;

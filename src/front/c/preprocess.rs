@@ -1,16 +1,15 @@
-//! Runs the system's preprocessor, parses what it gives, and maps positions in that back to the files.
+//! Preprocesses a file, parses what that gives, and maps positions in that back to the files.
 
 use std::cell::RefCell;
-use std::io::Write;
 use std::ops::Range;
 use std::path::Path;
-use std::process::{Command, Output, Stdio};
 
 use lang_c::ast::TranslationUnit;
 use lang_c::driver::{Config, SyntaxError, parse_preprocessed};
 use rustc_hash::FxHashMap;
 
 use super::Settings;
+use super::cpp::{self, MAIN_FILE, line_span, line_starts};
 use crate::source::{Error, Location, Result, Source, Span};
 
 /// The deepest nesting of brackets.
@@ -19,8 +18,6 @@ const BRACKET_LIMIT: usize = 1_000;
 const CHAIN_LIMIT: usize = 20_000;
 /// The most declarations of system headers that are left out because they do not parse.
 const DROP_LIMIT: usize = 64;
-/// What the preprocessor calls the text that it is handed.
-const MAIN_FILE: &str = "<stdin>";
 
 /// A preprocessed text.
 pub(super) struct Text {
@@ -40,7 +37,7 @@ pub(super) fn parse(source: &Source, settings: &Settings) -> Result<(Text, Trans
         || ["#", "__", "\\\n", "_Pragma", "%:"].iter().any(|mark| source.text().contains(mark));
     let text: String = match without_comments(source.text()).filter(|_| !needs_cpp) {
         Some(text) => text,
-        None => run_cpp(source, settings)?,
+        None => cpp::run(source, settings)?,
     };
     let mut text: Text = Text::new(source, text);
     text.trim_system_headers();
@@ -72,6 +69,8 @@ fn without_comments(text: &str) -> Option<String> {
             [b'/', b'*', ..] => text[at + 2..].find("*/")? + 4,
             [b'/', b'/', ..] => text[at..].find('\n').unwrap_or(text.len() - at),
             [b'\x0b' | b'\x0c', ..] => 1,
+            // A no-break space, as code from a web page has.
+            [0xc2, 0xa0, ..] => 2,
             _ => {
                 at += if matches!(bytes[at], b'"' | b'\'') { literal_length(&bytes[at..]) } else { 1 };
                 continue;
@@ -81,58 +80,6 @@ fn without_comments(text: &str) -> Option<String> {
         at += length;
     }
     String::from_utf8(bytes).ok()
-}
-
-fn run_cpp(source: &Source, settings: &Settings) -> Result<String> {
-    let folder: &Path =
-        Path::new(source.name()).parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let mut command: Command = Command::new("cc");
-    command.args(["-E", "-w", "-x", "c", "-fdiagnostics-color=never", "-iquote"]).arg(folder).env("LC_ALL", "C");
-    for include in &settings.includes {
-        command.arg("-I").arg(include);
-    }
-    for define in &settings.defines {
-        command.arg("-D").arg(define);
-    }
-    // Quoted names are looked for in the working folder first, so the text goes in as a file of an empty one.
-    let unavailable = |cause: std::io::Error| {
-        Error::io("run", "the C preprocessor `cc`", &cause)
-            .help("a .c file with directives needs a C compiler installed")
-    };
-    let empty: tempfile::TempDir = tempfile::tempdir().map_err(unavailable)?;
-    let copy: std::path::PathBuf = empty.path().join("input");
-    std::fs::File::create(&copy)
-        .and_then(|mut file| writeln!(file, "#line 1 \"{MAIN_FILE}\"\n{}", source.text()))
-        .map_err(unavailable)?;
-    let Output { status, stdout, stderr } = command.arg(&copy).stdin(Stdio::null()).output().map_err(unavailable)?;
-    if status.success() {
-        return Ok(String::from_utf8_lossy(&stdout).into_owned());
-    }
-    let report: String = String::from_utf8_lossy(&stderr).into_owned();
-    let line: &str = report.lines().find(|line| line.contains("error: ")).unwrap_or(report.trim());
-    let (place, cause) = line.split_once("error: ").unwrap_or(("", line));
-    let mut error: Error = Error::input(format!("the C preprocessor stops: {cause}"));
-    if cause.contains("No such file") || cause.contains("not found") {
-        error = error.help("`-I FOLDER` adds a folder to look for headers in");
-    }
-    let mut parts = place.split(':');
-    let file: Option<Source> =
-        parts.next().and_then(|name| if name == MAIN_FILE { Some(source.clone()) } else { Source::read(name).ok() });
-    Err(match file.zip(parts.next().and_then(|line| line.parse::<usize>().ok())) {
-        Some((file, line)) => error.at(file.at(line_span(&file, &line_starts(file.text()), line))),
-        None => error,
-    })
-}
-
-fn line_starts(text: &str) -> Vec<usize> {
-    std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at + 1)).collect()
-}
-
-/// A line, counted from 1, without its indentation.
-fn line_span(source: &Source, starts: &[usize], line: usize) -> Span {
-    let start: usize = starts[line.clamp(1, starts.len()) - 1];
-    let end: usize = starts.get(line.max(1)).map_or(source.text().len(), |next| next - 1);
-    Span::new(end - source.text()[start..end].trim_start().len(), end)
 }
 
 impl Text {

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use serde_json::{Value, json};
 
 use super::{Compared, Comparison, Pairing, Pick, Standing, Summary};
-use crate::report::{json, table};
+use crate::report::{Status, json, table};
 
 pub(super) const SUMMARY_HEADER: [&str; 6] =
     ["pairing", "programs", "slowdown", "behind on", "rank correlation", "worst program"];
@@ -28,11 +28,27 @@ impl Compared {
         let fastest: Option<f64> = self.timings.iter().map(|timing| timing.ns).reduce(f64::min);
         let cell = |(at, pick): (usize, &Pick)| match self.standing(at) {
             Some(standing) => standing.marked(),
-            None if pick.status == "ok" => "untimed".to_owned(),
-            None => pick.status.to_owned(),
+            None if pick.status == Status::Ok => "untimed".to_owned(),
+            None => pick.status.name().to_owned(),
         };
         let first: [String; 2] = [self.title.clone(), fastest.map(table::duration).unwrap_or_default()];
         first.into_iter().chain(self.picks.iter().enumerate().map(cell)).collect()
+    }
+
+    /// A JSON object for each pairing.
+    pub fn rows(&self, pairings: &[Pairing]) -> Vec<Value> {
+        let row = |(at, (Pairing { cost_model, extractor }, pick)): (usize, (&Pairing, &Pick))| {
+            let standing: Option<Standing> = self.standing(at);
+            json!({
+                "program": self.title, "file": self.file, "entry": self.entry,
+                "cost_model": cost_model, "extractor": extractor, "status": pick.status.name(), "reason": pick.reason,
+                "predicted": pick.predicted.map(json::number), "measured_ns": standing.map(|it| it.timing.ns),
+                "noise": standing.map(|it| it.timing.noise), "slowdown": standing.map(|it| it.slowdown),
+                "within_noise": standing.map(|it| it.within_noise), "code": pick.code,
+                "deviation": pick.deviation.map(json::number), "compile_ms": pick.compile.map(json::ms),
+            })
+        };
+        pairings.iter().zip(&self.picks).enumerate().map(row).collect()
     }
 }
 
@@ -79,19 +95,7 @@ impl Comparison {
     }
 
     fn rows(&self) -> Vec<Value> {
-        let row = |program: &Compared, at: usize| {
-            let (Pairing { cost_model, extractor }, pick) = (&self.pairings[at], &program.picks[at]);
-            let standing: Option<Standing> = program.standing(at);
-            json!({
-                "program": program.title, "file": program.file, "entry": program.entry,
-                "cost_model": cost_model, "extractor": extractor, "status": pick.status, "reason": pick.reason,
-                "predicted": pick.predicted.map(json::number), "measured_ns": standing.map(|it| it.timing.ns),
-                "noise": standing.map(|it| it.timing.noise), "slowdown": standing.map(|it| it.slowdown),
-                "within_noise": standing.map(|it| it.within_noise), "code": pick.code,
-                "deviation": pick.deviation.map(json::number), "compile_ms": pick.compile.map(json::ms),
-            })
-        };
-        self.programs.iter().flat_map(|program| (0..self.pairings.len()).map(move |at| row(program, at))).collect()
+        self.programs.iter().flat_map(|program| program.rows(&self.pairings)).collect()
     }
 
     pub fn json(&self) -> Value {

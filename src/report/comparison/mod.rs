@@ -6,6 +6,11 @@ mod page;
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
+use super::Status;
+use super::json::bits;
+
 /// Two times that differ by less than this share are never told apart.
 const LEAST_NOISE: f64 = 0.03;
 
@@ -23,6 +28,7 @@ pub(crate) struct Pairing {
 }
 
 /// One program.
+#[derive(Serialize, Deserialize)]
 pub(crate) struct Compared {
     pub title: String,
     pub file: String,
@@ -34,13 +40,15 @@ pub(crate) struct Compared {
 }
 
 /// What one pairing made of one program.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Pick {
-    pub status: &'static str,
+    pub status: Status,
     pub reason: Option<String>,
     /// The cost, in the model's own unit.
+    #[serde(with = "bits")]
     pub predicted: Option<f64>,
     pub compile: Option<Duration>,
+    #[serde(with = "bits")]
     pub deviation: Option<f64>,
     /// The position of its code among the program's timings.
     pub code: Option<usize>,
@@ -48,7 +56,7 @@ pub(crate) struct Pick {
     pub cover: String,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Timing {
     /// The least time of a call.
     pub ns: f64,
@@ -107,7 +115,7 @@ impl Compared {
             let Some(reason) = pick.reason.as_deref() else { continue };
             match reasons.iter_mut().find(|(_, other, _)| *other == reason) {
                 Some((_, _, pairings)) => pairings.push(at),
-                None => reasons.push((pick.status, reason, vec![at])),
+                None => reasons.push((pick.status.name(), reason, vec![at])),
             }
         }
         reasons

@@ -2,17 +2,11 @@
 //!
 //! The dialect is found from the text. Where two readings would give different numbers, the table is refused.
 
-use std::path::Path;
-
-use super::numerals::{Numerals, is_numeral, with_point};
+use super::numerals::{MINUS, Numerals, is_numeral, with_point};
 use crate::source::{Error, Result, Source, Span};
 
 /// The shape is rows by columns. A file with no line but comments is like the empty list.
-pub(crate) fn read_csv(path: &Path) -> Result<Numerals> {
-    parse(Source::read(path)?)
-}
-
-fn parse(source: Source) -> Result<Numerals> {
+pub(crate) fn read_csv(source: Source) -> Result<Numerals> {
     let lines: Vec<Span> = lines(source.text());
     if lines.is_empty() {
         return Ok(Numerals { source, cells: Vec::new(), shape: vec![0] });
@@ -31,7 +25,17 @@ fn slice(text: &str, span: Span) -> &str {
 }
 
 fn starts_like_a_number(text: &str) -> bool {
-    text.trim_start().trim_start_matches(['+', '-', '.']).starts_with(|c: char| c.is_ascii_digit())
+    text.trim_start().trim_start_matches(['+', '-', MINUS, '.']).starts_with(|c: char| c.is_ascii_digit())
+}
+
+/// Whether this starts with what a spreadsheet writes for a value that it lacks or has no room for, in any language.
+fn is_spreadsheet_error(text: &str) -> bool {
+    const MISSING: [&str; 7] = ["#N/A", "#N/B", "#N/D", "#NV", "#NB", "#I/T", "#Н/Д"];
+    let (cell, rest) = text.split_once([',', ';', '\t', ' ']).unwrap_or((text, ""));
+    let is_overflow: bool =
+        cell.len() > 2 && cell.bytes().all(|byte| byte == b'#') && rest.split([',', ';', '\t']).all(is_numeral);
+    let is_shout: bool = cell.len() > 3 && cell.ends_with(['!', '?']) && !cell.contains(char::is_lowercase);
+    MISSING.contains(&cell) || is_overflow || is_shout
 }
 
 /// The lines that hold a header or a row, without their comments.
@@ -40,10 +44,11 @@ fn lines(text: &str) -> Vec<Span> {
     let mut start: usize = 0;
     for line in text.split('\n') {
         let content: &str = line.trim();
-        // Spreadsheets write `sep=;` to name their dialect, and `#N/A` for a missing value.
-        let comment: bool = content.starts_with('#') && !content.starts_with("#N/A");
+        // Spreadsheets write `sep=;` to name their dialect.
+        let comment: bool = content.starts_with('#') && !is_spreadsheet_error(content);
         if !(content.is_empty() || comment || (lines.is_empty() && content.starts_with("sep="))) {
-            let remark: Option<usize> = line.find('#').filter(|&at| line[..at].ends_with([' ', '\t']));
+            let remark: Option<usize> =
+                line.find('#').filter(|&at| line[..at].ends_with([' ', '\t']) && !is_spreadsheet_error(&line[at..]));
             let kept: &str = remark.filter(|_| starts_like_a_number(line)).map_or(line, |at| line[..at].trim_end());
             lines.push(Span::new(start, start + kept.len()));
         }
@@ -86,7 +91,12 @@ impl Table<'_> {
         for &line in rows {
             self.split(line, &mut row);
             row.pop_if(|cell| terminated && cell.start == cell.end);
-            row.iter().try_for_each(|&cell| self.check_cell(cell))?;
+            if let Err(error) = row.iter().try_for_each(|&cell| self.check_cell(cell)) {
+                let is_heading: bool =
+                    header && cells.is_empty() && !row.iter().any(|&cell| starts_like_a_number(self.text(cell)));
+                let advice: &str = "only one line can be a header; start titles and units with `#`";
+                return Err(if is_heading { error.help(advice) } else { error });
+            }
             let expected: usize = *width.get_or_insert(row.len());
             if row.len() != expected {
                 return Err(self.ragged(line, row.len(), expected));
@@ -162,7 +172,8 @@ impl Table<'_> {
         let having = |mark: u8| cells.iter().copied().filter(move |&cell| self.text(cell).as_bytes().contains(&mark));
         let Some(comma) = having(b',').next() else { return Ok(()) };
         let may_be_grouped = |cell: Span| {
-            let (before, after) = self.text(cell).trim_start_matches(['+', '-']).split_once(',').unwrap_or_default();
+            let (before, after) =
+                self.text(cell).trim_start_matches(['+', '-', MINUS]).split_once(',').unwrap_or_default();
             (1..=3).contains(&before.len()) && !before.starts_with('0') && after.len() == 3
         };
         let (cell, doubt): (Span, &str) = match having(b'.').next() {
@@ -183,7 +194,7 @@ mod tests {
     use crate::ir::{Scalar, Tensor};
 
     fn table(text: &str) -> Result<Tensor> {
-        let numerals = parse(Source::new("t.csv", text))?;
+        let numerals = read_csv(Source::new("t.csv", text))?;
         Ok(numerals.parse(Scalar::F64, &numerals.shape)?.unwrap())
     }
 
@@ -200,6 +211,7 @@ mod tests {
             "the first  the second\n  1.5   2 # a remark, with; marks\n  3     4  \n",
             "\"a,b\",\"c\"\n\"1,5\",\"2\"\n\"3\", 4\n",
             "1.5,\t2\n3,\t4",
+            "#####\n#7,8\n#!table\n15e\u{2212}1,2\n3,4",
         ] {
             assert_eq!(table(text).unwrap(), Tensor::new(&[2, 2], &[1.5, 2.0, 3.0, 4.0]).unwrap(), "{text}");
         }
@@ -222,6 +234,10 @@ mod tests {
             ("1,2x\n3,4", "t.csv:1:3: `2x` is not a number"),
             ("NA,2\n3,4", "t.csv:1:1: `NA` is not a number"),
             ("1,2\n#N/A,4", "t.csv:2:1: `#N/A` is not a number"),
+            ("x,y\n#DIV/0!,4\n1,2", "t.csv:2:1: `#DIV/0!` is not a number"),
+            ("1;2\n#WERT!;4", "t.csv:2:1: `#WERT!` is not a number"),
+            ("1,2\n#####,4", "t.csv:2:1: `#####` is not a number"),
+            ("1\t#REF!\n2\t#REF!", "t.csv:1:3: `#REF!` is not a number"),
             ("1.2.3\n4", "t.csv:1:1: `1.2.3` is not a number"),
             ("price\n1,5\n2,5", "t.csv:2:1: this row has 2 cells"),
             (",a,b\n0,1,2", "t.csv:1:1: the first column has no name"),
@@ -239,7 +255,7 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..20_000 {
             let text: String = (0..rng.usize(..10)).map(|_| pieces[rng.usize(..pieces.len())]).collect();
-            match parse(Source::new("t.csv", &*text)) {
+            match read_csv(Source::new("t.csv", &*text)) {
                 Ok(numerals) => assert_eq!(numerals.cells.len(), numerals.shape.iter().product::<usize>(), "{text:?}"),
                 Err(error) => assert!(error.to_string().contains("t.csv"), "{text:?}"),
             }

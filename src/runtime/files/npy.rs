@@ -20,16 +20,25 @@ const HEADER_LIMIT: usize = 10_000;
 const CUT_SHORT: &str = "the file is cut short";
 const DAMAGED: &str = "its header is damaged";
 
-/// Half precision is read as `f32`, and extended precision as `f64` if that loses nothing.
+pub(crate) fn is_npy(start: &[u8]) -> bool {
+    start.starts_with(MAGIC)
+}
+
 pub(crate) fn read_npy(path: &Path) -> Result<Tensor> {
     let name: String = path.display().to_string();
-    let unreadable = |cause: io::Error| Error::io("read", &name, &cause);
+    let opened: io::Result<(u64, File)> = File::open(path).and_then(|file| Ok((file.metadata()?.len(), file)));
+    let (length, file): (u64, File) = opened.map_err(|cause| Error::io("read", &name, &cause))?;
+    read_npy_from(&name, file, length)
+}
+
+/// `file` holds `length` bytes. Half precision is read as `f32`, and extended precision as `f64` if that loses nothing.
+pub(crate) fn read_npy_from(name: &str, mut file: impl Read, length: u64) -> Result<Tensor> {
+    let unreadable = |cause: io::Error| Error::io("read", name, &cause);
     let refuse = |cause: String| Error::input(format!("cannot read {name}: {cause}"));
-    let mut file: File = File::open(path).map_err(unreadable)?;
     let mut start: Vec<u8> = Vec::new();
     (&mut file).take(12 + HEADER_LIMIT as u64).read_to_end(&mut start).map_err(unreadable)?;
     let layout: Layout = Layout::parse(&start).map_err(refuse)?;
-    let held: u64 = file.metadata().map_err(unreadable)?.len().saturating_sub(layout.offset as u64);
+    let held: u64 = length.saturating_sub(layout.offset as u64);
     if held < layout.bytes() as u64 {
         let (shape, bytes) = (&layout.shape, layout.bytes());
         return Err(refuse(format!("{CUT_SHORT}: the shape {shape:?} takes {bytes} bytes, and it has {held}")));
@@ -91,8 +100,9 @@ impl Layout {
     /// The header at the start of a file, or the reason to refuse the file.
     fn parse(start: &[u8]) -> std::result::Result<Layout, String> {
         let text: std::ops::Range<usize> = header_text(start)?;
-        screen(&start[text.clone()])?;
-        let header: NpyHeader = NpyHeader::from_reader(start).map_err(|_| DAMAGED)?;
+        let plain: Vec<u8> = modernized(&start[..text.end], text.start);
+        screen(&plain[text.clone()])?;
+        let header: NpyHeader = NpyHeader::from_reader(&plain[..]).map_err(|_| DAMAGED)?;
         let DType::Plain(ty) = header.dtype() else { return Err(DAMAGED.to_owned()) };
         let size: usize = ty.size_field() as usize;
         let elem: Scalar = match (ty.type_char(), size) {
@@ -166,6 +176,19 @@ fn header_text(start: &[u8]) -> std::result::Result<std::ops::Range<usize>, Stri
         return Err(format!("its header is past the limit of {HEADER_LIMIT} bytes"));
     }
     if from + length > start.len() { Err(CUT_SHORT.to_owned()) } else { Ok(from..from + length) }
+}
+
+/// A header in the spelling that NumPy writes today. It also reads Python 2's `3L`, and `=` or `|` for the native order.
+fn modernized(header: &[u8], from: usize) -> Vec<u8> {
+    let mut plain: Vec<u8> = header.to_vec();
+    for at in from..header.len() {
+        match header[at - 1..] {
+            [b'0'..=b'9', b'L', ..] => plain[at] = b' ',
+            [b'\'' | b'"', b'=' | b'|', b'b' | b'i' | b'u' | b'f', ..] => plain[at] = b'<',
+            _ => {}
+        }
+    }
+    plain
 }
 
 /// Refuses the headers that `npyz` is not safe with: its parser takes time exponential in their nesting, and it
@@ -281,9 +304,7 @@ mod tests {
     }
 
     fn read(bytes: &[u8]) -> Result<Tensor> {
-        let path = tempfile::NamedTempFile::new().unwrap().into_temp_path();
-        std::fs::write(&path, bytes).unwrap();
-        read_npy(&path)
+        read_npy_from("a.npy", bytes, bytes.len() as u64)
     }
 
     #[test]
@@ -305,6 +326,14 @@ mod tests {
         let data: Vec<u8> = stored.flat_map(|at: i16| [at, 480 + at]).flat_map(i16::to_be_bytes).collect();
         let expected = Tensor::new(&[2, 3, 1, 4, 40], &(0..960).collect::<Vec<i16>>()).unwrap();
         assert_eq!(read(&file("'>i2'", "True", "(2, 3, 1, 4, 40)", &data)).unwrap(), expected);
+    }
+
+    #[test]
+    fn headers_of_other_writers() {
+        for (descr, shape) in [("'<u2'", "(1L, 2L)"), ("'=u2'", "(1,2)"), ("\"|u2\"", "(1, 2,)")] {
+            let tensor = read(&file(descr, "False", shape, &[1, 0, 2, 0])).unwrap();
+            assert_eq!(tensor, Tensor::new(&[1, 2], &[1u16, 2]).unwrap());
+        }
     }
 
     #[test]

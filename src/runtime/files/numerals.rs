@@ -42,9 +42,13 @@ impl Numerals {
     }
 }
 
-/// `text` with a decimal comma as a point.
+/// The minus sign of typography, which spreadsheets in some languages write.
+pub(super) const MINUS: char = '\u{2212}';
+
+/// `text` with a decimal comma as a point, and with plain minus signs.
 pub(super) fn with_point(text: &str) -> Cow<'_, str> {
-    if text.bytes().any(|byte| byte == b',') { text.replace(',', ".").into() } else { text.into() }
+    let is_plain: bool = text.bytes().all(|byte| byte != b',' && byte.is_ascii());
+    if is_plain { text.into() } else { text.replace(',', ".").replace(MINUS, "-").into() }
 }
 
 /// Whether `text` is a decimal number, `inf`, `nan`, `true` or `false`, in any letter case.
