@@ -36,6 +36,8 @@ mod cover;
 mod export;
 mod extract;
 mod front;
+#[cfg(test)]
+mod fuzz;
 mod ir;
 mod pipeline;
 mod report;
