@@ -172,6 +172,13 @@ impl Call<'_> {
         for &extent in &shape {
             self.positive_int(extent);
         }
+        // The reference BLAS, and those that took its loops, step through a vector with a 32-bit position.
+        if let (&[extent], &[stride]) = (&shape[..], &strides[..])
+            && self.code.int(stride) != Some(1)
+        {
+            let reach: Var = self.code.prim(Prim::Mul, &[extent, stride]);
+            self.positive_int(reach);
+        }
         Some(Layout { shape, strides })
     }
 
