@@ -90,6 +90,12 @@ impl Kernel {
         }
     }
 
+    /// Notes which rules were left when the program could be scheduled.
+    pub(super) fn retreated(mut self, kept: &'static str) -> Kernel {
+        self.report.retreat.get_or_insert(kept);
+        self
+    }
+
     /// Runs the program. Each argument is converted to its input's type if nothing is lost.
     pub fn run<'n>(&self, args: impl IntoIterator<Item = (&'n str, Tensor)>) -> Result<Results> {
         self.run_bound(self.bind(args)?)

@@ -187,12 +187,32 @@ impl Compiler {
                 meanings: &meanings,
                 merges: setup.options.optimize && setup.options.default_rules,
             };
-            let loops: Schedule = schedule(&chosen, setup.options.math, setup.isa.vector_bytes(), &offers)?;
+            let loops: Schedule = match schedule(&chosen, setup.options.math, setup.isa.vector_bytes(), &offers) {
+                Ok(loops) => loops,
+                Err(error) => return self.retreat(program, without, observer, error),
+            };
             optimizer.report.spend("schedule", start);
             let optimized: ir::Program =
                 ir::Program { functions, sites: program.core.sites.clone(), notes: program.core.notes.clone() };
             Ok(Kernel::new(self.clone(), program.clone(), optimized, covers, loops, optimizer.report))
         })
+    }
+
+    /// Splitting a loop multiplies the places from which an array that can fail is asked for, so a program that is past
+    /// the scheduler's limit may be within it under fewer rules.
+    fn retreat(
+        &self,
+        program: &Program,
+        without: &(dyn Fn(&Rule) -> bool + Sync),
+        observer: Option<Observer>,
+        error: Error,
+    ) -> Result<Kernel> {
+        type Filter = fn(&Rule) -> bool;
+        let steps: [(&str, Filter); 2] = [("only the eager rules", |rule| !rule.is_eager()), ("no rule", |_| true)];
+        let is_fewer = |drops: Filter| self.0.rules.rules.iter().any(|rule| drops(rule) && !without(rule));
+        let step = steps.into_iter().find(|&(_, drops)| self.0.options.optimize && is_fewer(drops));
+        let Some((kept, drops)) = step else { return Err(error) };
+        Ok(self.compile_observed(program, &|rule| without(rule) || drops(rule), observer)?.retreated(kept))
     }
 }
 

@@ -33,6 +33,8 @@ pub(crate) struct Report {
     /// The matches that went no further, if the compilation was watched.
     pub refusals: Refusals,
     pub stages: Vec<(&'static str, Duration)>,
+    /// The rules that ran, if the result of all was past the scheduler's limit.
+    pub retreat: Option<&'static str>,
 }
 
 #[derive(Clone, Debug)]
@@ -93,13 +95,15 @@ impl Report {
         }
     }
 
-    /// A sentence for each phase that did not saturate.
+    /// A sentence for each phase that did not saturate, and for a retreat.
     pub fn limits(&self) -> impl Iterator<Item = String> {
-        self.phases.iter().filter(|phase| phase.stop != Stop::Saturated).map(|phase| {
+        let retreat = self.retreat.map(|kept| format!("{kept} ran: more put the program past the scheduler's limit"));
+        let phases = self.phases.iter().filter(|phase| phase.stop != Stop::Saturated).map(|phase| {
             let culprit: String =
                 phase.culprit.as_ref().map_or(String::new(), |rule| format!(", in the rule `{rule}`"));
             format!("phase `{}` stopped at its limit of {}{culprit}", phase.name, phase.stop.name())
-        })
+        });
+        phases.chain(retreat)
     }
 
     pub fn add_profile(&mut self, rules: &RuleSet, (profile, refusals): (Profile, Refusals)) {

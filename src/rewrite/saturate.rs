@@ -130,6 +130,11 @@ impl<'w, 'r> Saturation<'w, 'r> {
                         {
                             return Flow::Break(());
                         }
+                        let hash = |found: &Match| FxBuildHasher.hash_one((*position, class, &found.bound));
+                        // Conditions can be slow to test, and most matches of a late iteration are old.
+                        if self.writer.journal.is_none() && self.applied.contains(&hash(found)) {
+                            return Flow::Continue(());
+                        }
                         let node: &Node = &graph[class].nodes[at];
                         if let Some(failed) = conditions::failing(graph, &rule.conditions, found) {
                             self.writer
@@ -138,7 +143,7 @@ impl<'w, 'r> Saturation<'w, 'r> {
                                 .for_each(|it| it.refused(graph, rule, Some(failed), node, found));
                             return Flow::Continue(());
                         }
-                        let hash: u64 = FxBuildHasher.hash_one((*position, class, &found.bound));
+                        let hash: u64 = hash(found);
                         if !self.applied.contains(&hash) {
                             let root: Option<Node> = self.writer.journal.is_some().then(|| node.clone());
                             matches.push(Found { class, root, hash, found: found.clone() });

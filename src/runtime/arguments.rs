@@ -34,7 +34,7 @@ pub(crate) fn read(name: &str, text: &str) -> Result<Given> {
     let looks_like_a_path: bool = extension.starts_with(|c: char| c.is_alphabetic()) || text.starts_with(['/', '~']);
     match std::fs::metadata(path) {
         _ if input::is_stdin(path) => read_by_content(path),
-        Ok(found) if found.is_dir() => Err(Error::input(format!("cannot read {text} for `{name}`: it is a folder"))),
+        Ok(found) if found.is_dir() => Err(Error::input(format!("cannot read {text} for `{name}`: it is not a file"))),
         Ok(found) if found.is_file() && ["npy", "npz"].contains(&&*extension) => {
             Ok(Given(Form::Typed(files::read_npy(path)?, Some(text.to_owned()))))
         }

@@ -12,6 +12,7 @@ mod libmvec;
 mod listing;
 mod lower;
 mod machine;
+mod park;
 mod select;
 #[cfg(test)]
 mod tests;
@@ -39,6 +40,7 @@ pub(crate) fn compile(loops: &LoopProgram, isa: Isa) -> Result<Code> {
     while let Some((position, role)) = next {
         let mut function: Function = lower::procedure(&loops.procedures[position], role, &mut unit);
         tidy::tidy(&mut function);
+        park::park(&mut function);
         let allocated: Allocated = allocate::allocate(function, isa)?;
         let name: &str = &loops.procedures[position].name;
         if role == Role::Entry {

@@ -142,7 +142,13 @@ impl egg::Analysis<Node> for Analysis {
             self.conflict.get_or_insert((first, second));
         }
         let summary = |facts: &Facts| {
-            (facts.rank, facts.interval, facts.free.levels, facts.fails, facts.shape.is_some(), facts.partial)
+            // Where sizes saturate, a lower height is not passed on: each union would revisit all of a long chain.
+            // The users' old heights still order them after their operands.
+            let rank = match facts.rank {
+                (u64::MAX, _) => Err((facts.index_like, facts.open, facts.informed, facts.carried)),
+                rank => Ok(rank),
+            };
+            (rank, facts.interval, facts.free.levels, facts.fails, facts.shape.is_some(), facts.partial)
         };
         let (before_a, before_b) = (summary(a), summary(&b));
         let a_needs_less: bool = (a.free.levels, a.fails) <= (b.free.levels, b.fails);

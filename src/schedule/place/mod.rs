@@ -130,7 +130,9 @@ pub(super) fn place(cover: &Cover) -> Result<Placement> {
         if regions.len() > REGION_LIMIT + 4 * cover.steps.len()
             || regions.last().is_some_and(|region| region.depth > DEPTH_LIMIT)
         {
-            return Err(Error::input("this program's branches are past the limit of what can be scheduled"));
+            let limits: String = format!("{REGION_LIMIT} loops and branches, nested {DEPTH_LIMIT} deep");
+            return Err(Error::input(format!("this program is past the scheduler's limit of {limits}"))
+                .help("an array that can fail has its code wherever it may first be needed: shorten chains of them"));
         }
     }
     placer.placement.regions.iter_mut().for_each(|region| region.order(cover));

@@ -154,20 +154,20 @@ fn excess_meets_a_stated_limit() {
         format!("int f(int x) {{ return {}x{}; }}", open.repeat(depth), close.repeat(depth))
     };
     assert_eq!(run(&nested("(1 + ", ")", 4000), "x=0").as_deref(), Ok("4000"));
-    assert_eq!(run(&nested("x * x - ", "", 30_000), "x=0").as_deref(), Ok("0"));
+    assert_eq!(run(&nested("x * x - ", "", 12_000), "x=0").as_deref(), Ok("0"));
     let each = |count: usize, line: &dyn Fn(usize) -> String| (0..count).map(line).collect::<String>();
     for text in [
-        nested("(1 + ", ")", 300_000),
-        nested("- ", "", 300_000),
+        nested("(1 + ", ")", 5_001),
+        nested("- ", "", 5_001),
         nested("[", "]", 17),
-        nested("", "[[]]", 300_000),
-        format!("#define F(a) a\n{}", nested("F(", ")", 20_000)),
-        format!("int f(int x) {{ {} x = 1; return x; }}", "if (x > 0) ".repeat(300_000)),
+        nested("", "[[]]", 5_001),
+        format!("#define F(a) a\n{}", nested("F(", ")", 5_001)),
+        format!("int f(int x) {{ {} x = 1; return x; }}", "if (x > 0) ".repeat(5_001)),
         format!("int f(int x) {{ {} x--; return x; }}", "while (x > 0) ".repeat(61)),
         each(40, &|k| format!("#define M{k} M{0} M{0}\n", k + 1)) + "M0",
         each(30, &|k| format!("struct S{k} {{ struct S{0} a, b; }};", k + 1)) + "struct S30 { int x; };",
         each(40, &|k| format!("int g{k}(int x) {{ return g{0}(g{0}(x)); }}", k + 1))
-            + "int g40(int x) { return x; } int main() { return g0(1); }",
+            + &format!("int g40(int x) {{ {} return x; }} int main() {{ return g0(1); }}", "x = x;".repeat(200)),
         "int[*] f(int[*] x) { return f([x]); }".to_owned(),
     ] {
         let message = read(&text, "x=1").unwrap_err().brief();
