@@ -28,6 +28,7 @@ impl Maker<'_> {
             (Role::Value(_), Some(elem)) if self.scope.iter().any(moves_with) && self.values.chance(70) => {
                 self.read(elem)
             }
+            (Role::Value(_), _) if self.size > 0 && ty.tensor().is_some() && self.values.chance(12) => self.fallible(ty),
             (Role::Value(_), _)
                 if ty.tensor().is_some() && self.scope.is_empty() && (self.size == 0 || self.values.chance(40)) =>
             {
@@ -151,7 +152,7 @@ impl Maker<'_> {
             (Type::Array(..), 10) => self.form(Op::Scatter, role, &[]),
             (Type::Array(..), _) => self.stored(ty),
             (Type::Scalar(elem), 5..=13) => self.operation(elem),
-            (Type::Scalar(elem), 14) => self.fallible(elem),
+            (Type::Scalar(_), 14) => self.fallible(ty),
             (Type::Scalar(elem), 15) if elem != Scalar::Bool => self.form(Op::Reduce(Prim::Add), role, &[]),
             (Type::Scalar(elem), _) => self.leaf(elem),
         }
@@ -334,8 +335,9 @@ impl Maker<'_> {
     }
 
     /// A term that fails on some inputs.
-    fn fallible(&mut self, elem: Scalar) -> Option<Id> {
-        let (array, at) = (self.input(Type::Array(elem, 1), None)?, self.leaf(Scalar::I64)?);
+    fn fallible(&mut self, ty: Type) -> Option<Id> {
+        let (elem, rank) = ty.tensor()?;
+        let (array, at) = (self.input(Type::Array(elem, rank + 1), None)?, self.leaf(Scalar::I64)?);
         let range: [Id; 3] = self.whole_range();
         let at: Id = self.add(Op::Checked, &[&[at], &range[..]].concat())?;
         self.add(Op::Get, &[array, at])

@@ -63,22 +63,32 @@ fn small_types_are_tried_in_full() {
     assert!(finding("(- (+ ?a ?b) ?a) ?b :when ((int ?a))").cases > 2 << 16);
 }
 
-/// Prints which conditions of the shipped rules can be dropped without a counterexample. `docs/checking.md` has the
-/// tally. Run it with `cargo test --release --lib dropping -- --ignored --nocapture`.
+/// Prints what becomes of each condition of the shipped rules if it is dropped. `docs/checking.md` has the tally. Run it
+/// with `cargo test --release --lib dropping -- --ignored --nocapture`.
 #[test]
-#[ignore = "a survey that takes a minute"]
+#[ignore = "a survey that takes minutes"]
 fn dropping_a_condition_is_noticed() {
     let checker = Checker::new(Options::default()).unwrap();
     let rules = &checker.rules().rules;
     let mutants: Vec<(&Rule, usize)> =
         rules.iter().flat_map(|rule| (0..rule.conditions.len()).map(move |k| (rule, k))).collect();
-    let survives = |&(rule, k): &(&Rule, usize)| {
+    let verdict = |rule: &Rule| checker.search(rule, THOROUGH, 0).0.verdict;
+    let fate = |&(rule, k): &(&Rule, usize)| {
         let mut mutant = rule.clone();
         mutant.conditions.remove(k);
-        let verdict = checker.search(&mutant, THOROUGH, 0).0.verdict;
-        (verdict != Verdict::Fails).then(|| format!("{} {}", rule.name, rule.spelled[k]))
+        // With the opposite condition, the search sees only the terms that the dropped one kept out.
+        let opposite = mutant.with_condition(&format!("(not {})", rule.spelled[k])).unwrap();
+        let fate = match () {
+            _ if mutant.departs_unchecked() => "caught by the loader",
+            _ if verdict(&mutant) == Verdict::Fails => "caught by the search",
+            _ => ["holds on the other terms", "applies to no other term", "missed"][verdict(&opposite) as usize],
+        };
+        (fate, format!("{} {}", rule.name, rule.spelled[k]))
     };
-    let survivors: Vec<String> = mutants.par_iter().filter_map(survives).collect();
-    println!("{}\n{} of {} caught", survivors.join("\n"), mutants.len() - survivors.len(), mutants.len());
-    assert!(survivors.len() < mutants.len());
+    let mut fates = std::collections::BTreeMap::<&str, Vec<String>>::new();
+    for (fate, name) in mutants.par_iter().map(fate).collect::<Vec<_>>() {
+        fates.entry(fate).or_default().push(name);
+    }
+    fates.iter().for_each(|(fate, names)| println!("{} {fate}: {}\n", names.len(), names.join(", ")));
+    assert!(fates.get("missed").map_or(0, Vec::len) * 10 < fates["caught by the search"].len());
 }

@@ -30,8 +30,10 @@ pub(super) fn corners(ty: Scalar, floats: Floats) -> Vec<Const> {
     if !ty.is_float() {
         let ((least, most), bits) = (ty.limits(), i128::from(ty.bits()));
         let plain = [0, 1, -1, 2, -2, 3, 7, -7, bits - 1, bits, bits + 1, 1 << (bits / 2), most / 2 + 1];
+        // Just past half-way between two `f32`, and on that point once it is rounded to an `f64`.
+        let plain = plain.into_iter().chain((bits == 64).then_some((1 << 60) + (1 << 36) + 1));
         let mut values: Vec<Const> = Vec::new();
-        for value in plain.into_iter().chain([most - 1, most, least + 1, least]).map(|value| Const::int(ty, value)) {
+        for value in plain.chain([most - 1, most, least + 1, least]).map(|value| Const::int(ty, value)) {
             values.extend((!values.contains(&value)).then_some(value));
         }
         return values;

@@ -80,10 +80,7 @@ impl Asker<'_> {
                 let node = graph.best(arg(0)?);
                 matches!(node.op, Op::Carried(_)) && graph.find(node.args[0]) == index(1)?
             }
-            Test::Stateless => {
-                !graph.mentions(arg(0)?, index(1)?)
-                    || graph[arg(0)?].data.carried >> (graph.free(index(1)?).level() - 1) & 1 == 0
-            }
+            Test::Stateless => is_stateless(graph, arg(0)?, index(1)?),
             Test::Tuple => matches!(graph.ty(arg(0)?), Type::Tuple(_)),
             Test::RowOf => graph.shape(arg(0)?)?[..] == *graph.shape(arg(1)?)?.get(1..)?,
             Test::IdentityOf => {
@@ -221,4 +218,9 @@ fn is_power_of_two(value: Const) -> bool {
         Scalar::F64 => value.bits << 12 == 0 && value.as_f64().is_normal() && value.as_f64().recip().is_normal(),
         _ => value.ty.is_int() && value.as_int() > 0 && value.as_int().count_ones() == 1,
     }
+}
+
+/// Whether a term is free of what the loop over `index` carries.
+pub(super) fn is_stateless(graph: &Graph, term: Id, index: Id) -> bool {
+    !graph.mentions(term, index) || graph[term].data.carried >> (graph.free(index).level() - 1) & 1 == 0
 }

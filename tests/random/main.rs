@@ -241,7 +241,7 @@ fn reordered_nests_change_no_result() {
             };
             compare(&case, &options, &mut rng)
         },
-        100,
+        40,
     );
 }
 

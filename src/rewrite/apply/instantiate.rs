@@ -7,6 +7,7 @@ use super::Writer;
 use super::transplant::Replacement;
 use crate::ir::typing::Known;
 use crate::ir::{Args, Const, Id, Node, Op, Prim, Scalar, Site, Type};
+use crate::rewrite::conditions::is_stateless;
 use crate::rewrite::graph::{Form, Free, Query, Reading, form};
 use crate::rewrite::matching::{Bound, Match};
 use crate::rewrite::rules::Rule;
@@ -90,7 +91,10 @@ impl Instance<'_, '_, '_> {
             }
             Pattern::Form(head, args) => {
                 let node: Node = self.node(pattern, self.op(*head)?, args, hint)?;
-                self.writer.add(node)
+                // Only a `loop` carries a value that its body can read.
+                let index: Option<Id> = node.bound().filter(|_| node.op != Op::Loop);
+                let is_whole = |index: Id| node.args.iter().all(|&arg| is_stateless(self.writer.graph, arg, index));
+                index.is_none_or(is_whole).then(|| self.writer.add(node))?
             }
             Pattern::Built(builder, args) => self.built(*builder, args, hint),
             Pattern::Rest(_) | Pattern::As(..) | Pattern::Scaled(..) | Pattern::Index(..) => None,

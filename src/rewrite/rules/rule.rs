@@ -92,6 +92,15 @@ impl Rule {
         Some(rule)
     }
 
+    /// Whether the loader would refuse it, or add a condition, for a term that leaves its loop.
+    #[cfg(test)]
+    pub fn departs_unchecked(&self) -> bool {
+        departures(self).into_iter().any(|Departure { variable, index, is_guarded }| {
+            let is_safe: bool = [Test::Safe, Test::Const].into_iter().any(|test| self.requires(test, &[variable]));
+            !self.keeps_apart(variable, index) || !(is_guarded || is_safe)
+        })
+    }
+
     fn imply(&mut self, test: Test, variables: &[Variable]) {
         if !self.requires(test, variables) {
             let names: Vec<&str> = variables.iter().map(|&variable| self.variables[variable].name.as_str()).collect();
