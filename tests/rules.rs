@@ -236,7 +236,8 @@ fn only_a_loop_gets_a_body_that_reads_what_is_carried() {
         (output r (loop 1.0 i true (+ c (* c c)))))";
     folder.file("f.core", program);
     for right in ["(fold + ?init ?i ?x)", "(+ ?init (reduce + ?i ?x))", "(+ ?init (subst ?x ?i 0))"] {
-        let rule = format!("(rewrite it (loop ?init ?i true (+ ?sum ?x)) {right} :when ((carried ?sum ?i)) :phase eager)");
+        let rule =
+            format!("(rewrite it (loop ?init ?i true (+ ?sum ?x)) {right} :when ((carried ?sum ?i)) :phase eager)");
         folder.file("r.rules", &rule);
         assert_eq!(folder.text("run f.core --arg n=3 --rules r.rules").trim(), "r = 42.0", "{right}");
     }

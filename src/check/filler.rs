@@ -28,7 +28,9 @@ impl Maker<'_> {
             (Role::Value(_), Some(elem)) if self.scope.iter().any(moves_with) && self.values.chance(70) => {
                 self.read(elem)
             }
-            (Role::Value(_), _) if self.size > 0 && ty.tensor().is_some() && self.values.chance(12) => self.fallible(ty),
+            (Role::Value(_), _) if self.size > 0 && ty.tensor().is_some() && self.values.chance(12) => {
+                self.fallible(ty)
+            }
             (Role::Value(_), _)
                 if ty.tensor().is_some() && self.scope.is_empty() && (self.size == 0 || self.values.chance(40)) =>
             {

@@ -93,7 +93,7 @@ impl Instance<'_, '_, '_> {
                 let node: Node = self.node(pattern, self.op(*head)?, args, hint)?;
                 // Only a `loop` carries a value that its body can read.
                 let index: Option<Id> = node.bound().filter(|_| node.op != Op::Loop);
-                let is_whole = |index: Id| node.args.iter().all(|&arg| is_stateless(self.writer.graph, arg, index));
+                let is_whole = |index: Id| node.args.iter().all(|&arg| is_stateless(&self.writer.graph, arg, index));
                 index.is_none_or(is_whole).then(|| self.writer.add(node))?
             }
             Pattern::Built(builder, args) => self.built(*builder, args, hint),
