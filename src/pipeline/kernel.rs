@@ -177,7 +177,9 @@ impl Kernel {
 
     fn threaded(&self, caller: Caller) -> Arc<LoopProgram> {
         let setup: &Setup = &self.compiler.0;
-        split(&self.schedule.for_caller(self.optimized.entry(), caller, Some(&setup.tuning())), &setup.threading())
+        let whole: Arc<LoopProgram> =
+            self.schedule.for_caller(self.optimized.entry(), caller, Some((&setup.tuning(), &setup.scanning())));
+        split(&whole, &setup.threading())
     }
 
     fn code(&self) -> Result<&Code> {

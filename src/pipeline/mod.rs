@@ -16,7 +16,7 @@ use crate::front::{self, Argument, Request};
 use crate::ir::{self, Function, Instance, Op, Routine, Type};
 use crate::rewrite::rules::{Rule, RuleSet};
 use crate::runtime::Library;
-use crate::schedule::{Chosen, Meaning, Schedule, Threads, Tuning, schedule};
+use crate::schedule::{Chosen, Meaning, Scanning, Schedule, Threads, Tuning, schedule};
 use crate::source::{Error, Result, Source};
 use crate::x86::Isa;
 pub use kernel::{Call, Emit, Kernel, Results};
@@ -253,6 +253,13 @@ impl Setup {
             short_sums: figure("short-sum-trips", 0.0),
             short_stores: figure("short-store-trips", 0.0),
         }
+    }
+
+    fn scanning(&self) -> Scanning {
+        let figure = |name: &str| {
+            self.model.figure(name, &self.target()).filter(|_| self.options.optimize).unwrap_or(f64::INFINITY)
+        };
+        Scanning { stream_bytes: figure("stream-bytes"), search_block: figure("search-block") }
     }
 
     fn target(&self) -> Target {

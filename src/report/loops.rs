@@ -254,7 +254,14 @@ impl Printer<'_> {
             ["i", "j", "k", "l"].get(self.loops).map_or_else(|| format!("i{}", self.loops), |&name| name.to_owned());
         let step: String = if repeated.step == 1 { String::new() } else { format!(" step {}", repeated.step) };
         let vector: String = repeated.vector.map_or(String::new(), |vector| format!("  # vector x {}", vector.unroll));
-        self.line(format!("for {index} in {} .. {}{step}{vector}", self.text(repeated.lo), self.text(repeated.hi)));
+        let vector: &str = if repeated.is_filter { "  # filter in lanes" } else { &vector };
+        let stream: String =
+            repeated.stream.map_or(String::new(), |stream| format!(", streams if {}", self.text(stream.is_large)));
+        self.line(format!(
+            "for {index} in {} .. {}{step}{vector}{stream}",
+            self.text(repeated.lo),
+            self.text(repeated.hi)
+        ));
         self.texts[repeated.index.0 as usize].0 = index;
         self.loops += 1;
         repeated.test.iter().for_each(|test| self.block(test, |holds| format!("stop unless {holds}")));

@@ -131,6 +131,8 @@ impl Builder {
             test: None,
             body: Block::default(),
             vector: None,
+            stream: None,
+            is_filter: false,
             independent: false,
             buckets: Vec::new(),
             spares: Vec::new(),

@@ -47,7 +47,7 @@ impl Needs {
                         [repeated.lo, repeated.hi].into_iter().chain(repeated.test.iter().map(|test| test.yields[0])),
                         around,
                     );
-                    self.link(this, repeated.bucket_operands(), None);
+                    self.link(this, repeated.mark_operands(), None);
                     for (carried, &next) in repeated.carried.iter().zip(&repeated.body.yields) {
                         self.link(carried.result.0, [carried.var], None);
                         self.link(carried.var.0, [carried.init, next], Some(this));

@@ -15,6 +15,10 @@ pub(crate) struct Var(pub u32);
 
 /// The type of a pointer.
 pub(crate) const POINTER: Scalar = Scalar::U64;
+/// The longest stride, in elements, at which vector code moves whole vectors and permutes them.
+pub(crate) const NEAR_STRIDE: i64 = 4;
+/// The libm operators that AVX-512 code computes without a call, from `Reorder` on.
+pub(crate) const INLINE_MATH: [Prim; 6] = [Prim::Exp, Prim::Exp2, Prim::Log, Prim::Log2, Prim::Erf, Prim::Tanh];
 
 #[derive(Clone, Debug)]
 pub(crate) struct LoopProgram {
@@ -23,7 +27,8 @@ pub(crate) struct LoopProgram {
     /// Read-only arrays.
     pub tables: Vec<Arc<Tensor>>,
     /// From `Reorder` on, libm operators in vector loops may be computed within 4 ulp. Under `Fast`, `min` and `max`
-    /// need not care for NaN and the sign of zero. Every other operation is exact in every mode.
+    /// need not care for NaN and the sign of zero, and a division by a root there may be a few ulp off.
+    /// Every other operation is exact in every mode.
     pub math: Math,
 }
 
@@ -150,6 +155,11 @@ pub(crate) struct Loop {
     /// only reductions, and no iteration writes what another reads or writes. Which of several failures is reported
     /// is then open. At most one loop of a nest has it.
     pub vector: Option<Vector>,
+    /// Set if it is a vector loop that may pass over more memory than the caches hold.
+    pub stream: Option<Stream>,
+    /// Set if it is a [filter](super::filter) that reads nothing that it writes. Which of several failures is reported
+    /// is then open.
+    pub is_filter: bool,
     /// Set if iterations may run in any order, as far as arrays go: the loop has no `test`, carries only reductions and
     /// `spares`, and no iteration writes an element that another reads or writes. What an iteration allocates is its own.
     pub independent: bool,
@@ -194,6 +204,17 @@ pub(crate) struct Carried {
 pub(crate) struct Vector {
     /// How many vectors of iterations to run at once, each with accumulators of its own: 1, 2, 4 or 8.
     pub unroll: u8,
+}
+
+/// Advice on caches, which changes no result.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Stream {
+    /// A `bool` from outside the loop, the same in all lanes: whether to take the advice.
+    pub is_large: Var,
+    /// Whether nothing soon reads what the statements of the body store.
+    pub stores: bool,
+    /// A bit for each load among those statements, from the lowest up: whether what follows its data is needed soon.
+    pub fetched: u32,
 }
 
 /// A call of a C function under the System V convention.

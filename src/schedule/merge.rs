@@ -9,7 +9,7 @@ use super::alike::follows;
 use super::loops::{Address, Block, Expr, If, Loop, Procedure, Stmt, Var, Vector};
 use super::memory::{Classes, Effects};
 use super::share::share;
-use crate::ir::Prim;
+use crate::ir::{Prim, Scalar};
 
 /// How many statements back a sibling is looked for.
 const WINDOW: usize = 400;
@@ -20,6 +20,8 @@ const STREAM_LIMIT: usize = 12;
 const ACCUMULATOR_LIMIT: usize = 12;
 /// The most statements of a vector loop that gives up its vectors to join a scalar one.
 const LIGHT_LIMIT: usize = 7;
+/// The most elements of a cell that two loops may share.
+const CELL_LIMIT: i64 = 16;
 /// How deep in loops and branches siblings are looked for.
 const DEPTH_LIMIT: usize = 32;
 
@@ -29,6 +31,8 @@ pub(super) type Fills = FxHashMap<Var, usize>;
 struct Merger<'a> {
     classes: &'a Classes,
     fills: &'a Fills,
+    /// The constants that may be the size of a cell.
+    factors: &'a FxHashMap<Var, i64>,
     /// The index of each loop that was merged, and that of the loop it went into.
     renames: Vec<(Var, Var)>,
     has_merged: bool,
@@ -36,8 +40,16 @@ struct Merger<'a> {
 
 pub(super) fn merge(procedure: &mut Procedure, fills: &Fills) {
     let classes: Classes = Classes::of(procedure);
+    let factor = |stmt: &Stmt| match *stmt {
+        Stmt::Let(var, Expr::Const(value)) if value.ty == Scalar::I64 && (1..=CELL_LIMIT).contains(&value.as_i64()) => {
+            Some((var, value.as_i64()))
+        }
+        _ => None,
+    };
+    let factors: FxHashMap<Var, i64> = procedure.body.stmts.iter().filter_map(factor).collect();
     for _ in 0..ROUNDS {
-        let mut merger: Merger = Merger { classes: &classes, fills, renames: Vec::new(), has_merged: false };
+        let mut merger: Merger =
+            Merger { classes: &classes, fills, factors: &factors, renames: Vec::new(), has_merged: false };
         merger.block(&mut procedure.body, 0);
         if !merger.has_merged {
             break;
@@ -146,9 +158,10 @@ impl Merger<'_> {
             })
     }
 
-    /// Whether the loops touch a class only at one address each, which is the same and moves with their index.
+    /// Whether the loops touch a class only within one cell each, which is the same and moves with their index. A cell
+    /// is an element, or a few of them if the index is multiplied by so many.
     fn meet_in_step(&self, loops: [&Loop; 2], class: Var) -> bool {
-        let mut place: Option<(Var, i32)> = None;
+        let mut cell: Option<(Var, i64, i64)> = None;
         loops.iter().all(|repeated| {
             repeated.body.stmts.iter().all(|stmt| match stmt {
                 Stmt::Load(_, address) | Stmt::Store(address, _) if self.classes.class(address.base) == class => {
@@ -156,7 +169,8 @@ impl Merger<'_> {
                     let is_inner = |stmt: &Stmt| stmt.results().contains(&base);
                     let is_fixed: bool =
                         !repeated.body.stmts.iter().any(is_inner) && repeated.carried.iter().all(|it| it.var != base);
-                    is_fixed && index == Some(repeated.index) && *place.get_or_insert((base, offset)) == (base, offset)
+                    let own = self.factor(repeated, index).map(|size| (base, size, i64::from(offset).div_euclid(size)));
+                    is_fixed && own.is_some_and(|own| *cell.get_or_insert(own) == own)
                 }
                 Stmt::Let(..) => true,
                 _ => {
@@ -165,6 +179,17 @@ impl Merger<'_> {
                 }
             })
         })
+    }
+
+    /// The small number by which `position` is a multiple of the loop's index.
+    fn factor(&self, repeated: &Loop, position: Option<Var>) -> Option<i64> {
+        let product = |stmt: &Stmt| match stmt {
+            Stmt::Let(var, Expr::Prim(Prim::Mul, args)) if Some(*var) == position && args.contains(&repeated.index) => {
+                args.iter().find_map(|arg| self.factors.get(arg).copied())
+            }
+            _ => None,
+        };
+        if position == Some(repeated.index) { Some(1) } else { repeated.body.stmts.iter().find_map(product) }
     }
 
     /// Loops that meet only in step stay independent together. An array keeps its buckets if the other loop leaves it alone.

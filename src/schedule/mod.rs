@@ -4,6 +4,7 @@ mod alike;
 mod clean;
 mod code;
 mod emit;
+mod filter;
 pub(crate) mod loops;
 mod memory;
 mod merge;
@@ -12,6 +13,7 @@ mod place;
 mod plain;
 mod reuse;
 mod share;
+mod stream;
 mod threads;
 mod walk;
 
@@ -44,17 +46,39 @@ pub(crate) enum Copies {
     EachIteration,
 }
 
+/// The figures of the cost file for loops that pass over long arrays.
+pub(crate) struct Scanning {
+    /// The fewest bytes that a nest fills, if its stores are to go past the caches.
+    pub stream_bytes: f64,
+    /// How many iterations of a search are probed at once.
+    pub search_block: f64,
+}
+
 impl Schedule {
     /// All that runs when `entry` is called. Only a function that was lifted from C depends on its caller. Without
-    /// `tuning`, nests stay as they were scheduled.
-    pub fn for_caller(&self, entry: &Function, caller: Caller, tuning: Option<&Tuning>) -> Arc<LoopProgram> {
+    /// `tuning`, loops stay as they were scheduled.
+    pub fn for_caller(
+        &self,
+        entry: &Function,
+        caller: Caller,
+        tuning: Option<(&Tuning, &Scanning)>,
+    ) -> Arc<LoopProgram> {
         let mut loops: LoopProgram = LoopProgram::clone(&self.loops);
         if entry.origin.is_some() && caller == Caller::Pointers {
             plain::trust(&mut loops.procedures[0].body);
             clean::clean(&mut loops.procedures[0]);
         }
-        if let Some(tuning) = tuning {
-            loops.procedures.iter_mut().for_each(|procedure| nest::tune(procedure, tuning));
+        if let Some((tuning, scanning)) = tuning {
+            for (position, procedure) in loops.procedures.iter_mut().enumerate() {
+                nest::tune(procedure, tuning);
+                if tuning.vector_bytes > 0 {
+                    nest::search::probe(procedure, scanning.search_block);
+                    stream::mark(procedure, if position == 0 { &entry.params } else { &[] }, scanning.stream_bytes);
+                }
+                if tuning.vector_bytes >= 64 {
+                    filter::mark(procedure);
+                }
+            }
         }
         Arc::new(match entry.origin.as_deref() {
             Some(origin) => plain::dispatch(entry, origin, &loops, self.copies, caller),

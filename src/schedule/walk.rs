@@ -21,7 +21,7 @@ impl Stmt {
             Stmt::Loop(repeated) => [repeated.lo, repeated.hi]
                 .into_iter()
                 .chain(repeated.carried.iter().map(|carried| carried.init))
-                .chain(repeated.bucket_operands())
+                .chain(repeated.mark_operands())
                 .collect(),
             Stmt::Call { args, .. } => args[..].into(),
             Stmt::Foreign(call) => call.args[..].into(),
@@ -44,9 +44,10 @@ impl Stmt {
             Stmt::Check { holds, shown, .. } => std::iter::once(holds).chain(shown).collect(),
             Stmt::If(branch) => smallvec![&mut branch.cond],
             Stmt::Loop(repeated) => {
-                let Loop { lo, hi, carried, buckets, .. } = &mut **repeated;
+                let Loop { lo, hi, carried, buckets, stream, .. } = &mut **repeated;
                 let buckets = buckets.iter_mut().flat_map(|it| it.extents.iter_mut().chain([&mut it.pointer]));
-                [lo, hi].into_iter().chain(carried.iter_mut().map(|carried| &mut carried.init)).chain(buckets).collect()
+                let marks = buckets.chain(stream.as_mut().map(|stream| &mut stream.is_large));
+                [lo, hi].into_iter().chain(carried.iter_mut().map(|carried| &mut carried.init)).chain(marks).collect()
             }
             Stmt::Call { args, .. } => args.iter_mut().collect(),
             Stmt::Foreign(call) => call.args.iter_mut().collect(),
@@ -85,9 +86,10 @@ impl Stmt {
 }
 
 impl Loop {
-    /// The variables that describe its buckets.
-    pub fn bucket_operands(&self) -> impl Iterator<Item = Var> {
-        self.buckets.iter().flat_map(|buckets| buckets.extents.iter().copied().chain([buckets.pointer]))
+    /// The variables that describe its buckets and its stream.
+    pub fn mark_operands(&self) -> impl Iterator<Item = Var> {
+        let buckets = self.buckets.iter().flat_map(|buckets| buckets.extents.iter().copied().chain([buckets.pointer]));
+        buckets.chain(self.stream.map(|stream| stream.is_large))
     }
 }
 

@@ -1,10 +1,13 @@
 //! What can be settled only once every use of a value is known.
 //!
 //! Selection emits each value in its plain form, even if all its users then find a better one. Here the unused
-//! instructions go, a load with one user becomes that user's memory operand, and an instruction that overwrites an
-//! operand is made to overwrite one that is not needed again.
+//! instructions go, a load with one user becomes that user's memory operand, an integer that is loaded, changed
+//! and stored back is changed in memory, and an instruction that overwrites an operand is made to overwrite one that
+//! is not needed again.
 
 use iced_x86::Mnemonic;
+use regalloc2::VReg;
+use rustc_hash::FxHashMap;
 use smallvec::smallvec;
 
 use super::machine::{Arg, Base, Block, End, Function, Inst, Mem, Op, Reg};
@@ -15,6 +18,7 @@ pub(super) fn tidy(function: &mut Function) {
         levels: &function.levels,
         remaining: uses.clone(),
         loads: vec![None; uses.len()],
+        updates: FxHashMap::default(),
         is_param: vec![false; uses.len()],
         uses,
         level: 0,
@@ -58,6 +62,9 @@ struct Operands<'a> {
     remaining: Vec<u32>,
     /// For a register that a plain load defines, the place and the `epoch` then.
     loads: Vec<Option<(Mem, u32)>>,
+    /// For a register that is such a load changed by one instruction: that instruction, the register that was loaded,
+    /// and the other operand.
+    updates: FxHashMap<VReg, (Mnemonic, Reg, Arg)>,
     is_param: Vec<bool>,
     level: u16,
     /// Changes with every block and every write to memory.
@@ -70,6 +77,7 @@ impl Operands<'_> {
         block.params.iter().for_each(|param| self.is_param[param.vreg()] = true);
         for inst in &mut block.insts {
             inst.args.iter().flat_map(|arg| arg.reads()).for_each(|vreg| self.remaining[vreg.vreg()] -= 1);
+            self.update(inst);
             match inst.op {
                 Op::Commutes(mnemonic) => self.commute(inst, mnemonic),
                 Op::Fused(forms) => self.fuse(inst, forms),
@@ -101,6 +109,40 @@ impl Operands<'_> {
             (true, Some(_)) => 1,
             (true, None) => 2 + u8::from(self.is_param[reg.vreg.vreg()]),
         }
+    }
+
+    /// Notes an operation on a load, and makes a store of that to the same place do the operation.
+    fn update(&mut self, inst: &mut Inst) {
+        use Mnemonic::{Add, And, Mov, Or, Sub, Xor};
+        match (inst.op, inst.def, &inst.args[..]) {
+            (
+                Op::Commutes(mnemonic @ (Add | And | Or | Xor)) | Op::Pure(mnemonic @ Sub),
+                Some(def),
+                &[Arg::Tied(a), b],
+            ) => {
+                let (loaded, other): (Reg, Arg) = match b {
+                    Arg::Any(b) if mnemonic != Sub && self.is_later(b, a) => (b, Arg::Use(a)),
+                    Arg::Any(b) => (a, Arg::Use(b)),
+                    _ => (a, b),
+                };
+                if self.source(loaded).is_some() && self.uses[def.vreg.vreg()] == 1 {
+                    self.updates.insert(def.vreg, (mnemonic, loaded, other));
+                }
+            }
+            (Op::Effect(Mov), _, &[Arg::Mem(place), Arg::Use(value)]) => {
+                if let Some(&(mnemonic, loaded, other)) = self.updates.get(&value.vreg)
+                    && self.source(loaded) == Some(place)
+                {
+                    (inst.op, inst.args) = (Op::Effect(mnemonic), smallvec![Arg::Mem(place), other]);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// Whether `a` is the better guess at which of two operands is stored back: the load that was made last.
+    fn is_later(&self, a: Reg, b: Reg) -> bool {
+        self.source(a).is_some() && (self.source(b).is_none() || a.vreg > b.vreg)
     }
 
     fn commute(&self, inst: &mut Inst, mnemonic: Mnemonic) {

@@ -27,6 +27,13 @@ const KERNELS: &[&str] = &[
     "for (i = 0; i < n; i++) for (j = 1; j < n; j++) { A(i, j) = 1 / (3 + A(i, j - 1)); B(j, i) = (x[j] - B(j - 1, i)) / (3 + A(i, j - 1)); }",
     "for (l = 0; l < n; l++) for (i = 0; i < n; i++) { t = x[i]; x[i] = 0.6 * t - 0.8 * A(l, i); A(l, i) = 0.8 * t + 0.6 * A(l, i); }",
     "t = -9; for (i = 0; i < n; i++) for (j = 0; j < n; j++) { if (A(i, j) > t) t = A(i, j); if (B(i, j) < 0) l++; } return t + l;",
+    "t = -9; for (i = 0; i < n; i++) if (x[i] > t) { t = x[i]; l = i; } for (i = 1, j = 0; i < n; i++) if (y[i] <= y[j]) j = i; return t + l + 32 * j;",
+    "for (i = 0; i < n; i++) { l = 0; t = A(i, 0); for (j = 1; j < n; j++) if (fabs(A(i, j)) >= t) { t = fabs(A(i, j)); l = j; } x[i] = l + t; }",
+    "for (i = 0; i < n; i++) if (x[i] > 0) y[l++] = x[i] * 2; return l;",
+    "for (i = 0; i < n; i++) { l = 0; for (j = 0; j < n; j++) if (A(i, j) < x[j]) { B(i, l) = j + l; l++; } y[i] = l; }",
+    "for (i = 0; i < n; i++) if (x[i] < 0.5) x[l++] = x[i]; return l;",
+    "for (i = 0; i < n / 2; i++) { y[2 * i] = x[2 * i] - x[2 * i + 1]; y[2 * i + 1] = x[2 * i] * x[2 * i + 1]; } for (i = 0; i < n / 4; i++) A(0, 3 * i) = B(0, 4 * i);",
+    "for (i = 0; i < n; i++) y[i] = erf(x[i]) + tanh(x[i]) * log(2 + fabs(x[i])) + exp2(x[i]) / sqrt(3 + x[i] * x[i]);",
 ];
 
 /// Helpers, and a body.

@@ -7,6 +7,7 @@ mod core_programs;
 mod dag_programs;
 mod nest_programs;
 mod sac_programs;
+mod scan_programs;
 
 use quickcheck::{Arbitrary, Gen, QuickCheck, TestResult};
 use saturate::{Blas, Compiler, Emit, Engine, Error, Extractor, Isa, Math, Options, Results, Source, Tensor};
@@ -267,6 +268,42 @@ fn most_random_nests_are_reordered() {
 }
 
 const UNTUNED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/untuned.cost");
+
+#[test]
+fn scans_change_no_result() {
+    check(
+        |seed| {
+            let mut rng = seed.rng();
+            let options = options(|options| {
+                options.math = rng.choice([Math::Exact, Math::Exact, Math::Reorder, Math::Fast]).unwrap();
+                options.cost = rng.choice([EAGER_THREADS, EAGER_THREADS, "cycles"]).unwrap().to_owned();
+                options.threads = rng.choice([1, 1, 2]);
+            });
+            let (body, _) = rng.choice(scan_programs::KINDS).unwrap();
+            compare(&scan_programs::case(&mut rng, body, options.math == Math::Exact), &options, &mut rng)
+        },
+        120,
+    );
+}
+
+/// The test above would pass as well if all those loops ran as they are written.
+#[test]
+fn most_random_scans_run_in_lanes() {
+    let compiler = Compiler::new(options(|options| {
+        (options.cost, options.isa, options.engine) =
+            (EAGER_THREADS.to_owned(), Some(Isa::Avx512), Some(Engine::Interp));
+    }));
+    let compiler = compiler.unwrap();
+    for (body, sign) in scan_programs::KINDS {
+        let shows = |seed: &u64| {
+            let case = scan_programs::case(&mut fastrand::Rng::with_seed(*seed), body, true);
+            let kernel = compiler.compile(&compiler.read(&case.source, None).unwrap()).unwrap();
+            kernel.emit(Emit::Loops).unwrap().contains(sign)
+        };
+        let count = (0..12).filter(shows).count();
+        assert!(count >= 4, "{count} show `{sign}`");
+    }
+}
 
 #[test]
 fn routines_take_any_strides() {

@@ -226,6 +226,8 @@ impl Loop {
             test: None,
             body,
             vector: None,
+            stream: None,
+            is_filter: false,
             independent: false,
             buckets: Vec::new(),
             spares: Vec::new(),

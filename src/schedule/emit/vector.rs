@@ -3,7 +3,7 @@
 use super::Shared;
 use super::arrays::Access;
 use crate::ir::{Math, Prim};
-use crate::schedule::loops::{Block, Expr, Loop, Stmt, Var, Vector};
+use crate::schedule::loops::{Block, Expr, INLINE_MATH, Loop, NEAR_STRIDE, Stmt, Var, Vector};
 
 /// The fewest iterations that are worth a vector.
 const LEAST_TRIPS: f64 = 3.0;
@@ -24,6 +24,9 @@ struct Survey {
     operations: usize,
     /// Operations that vector code does one lane at a time.
     serial: usize,
+    /// Math functions that AVX-512 code computes in line, and the others.
+    inlined: usize,
+    called: usize,
     loops: usize,
 }
 
@@ -35,6 +38,7 @@ impl Shared<'_> {
     /// Adds a closed loop that carries at most an accumulator. `apart` says that its iterations store to different
     /// places, and `trips` is an estimate.
     pub fn finish_loop(&mut self, mut repeated: Loop, start: Mark, apart: bool, trips: f64) {
+        let apart: bool = apart || repeated.independent;
         let known = self.code.distance(repeated.lo, repeated.hi).map(|distance| distance as f64 / repeated.step as f64);
         let is_free: bool =
             repeated.carried.iter().all(|carried| carried.reduction.is_some()) && self.barriers == start.barriers;
@@ -80,12 +84,22 @@ impl Shared<'_> {
         let unknown = |access: &&&Access| {
             self.code.slope(access.flat, repeated.index).is_some_and(|slope| self.code.int(slope).is_none())
         };
-        let gathered: usize = scattered - busy.iter().filter(unknown).count();
+        let is_near = |(access, stride): &(&&Access, &Option<i64>)| {
+            matches!(stride, Some(2..=NEAR_STRIDE))
+                && self.buffers[access.buffer].elem.bytes() >= 4
+                && (!access.writes || self.setting.vector_bytes >= 64)
+        };
+        let near: usize = busy.iter().zip(&strides).filter(is_near).count();
+        let gathered: usize = scattered - near - busy.iter().filter(unknown).count();
         if 2 * gathered + 3 * survey.serial > survey.operations + busy.len() - gathered {
             return None;
         }
         let unroll: u8 = match survey.operations + accesses.len() {
-            _ if survey.serial + gathered > 0 => 1,
+            _ if survey.serial + gathered + near > 0 => 1,
+            // A function in line is a long chain, and the copies take its steps together.
+            size @ 0..=200 if self.setting.vector_bytes >= 64 && survey.inlined > 0 && survey.called == 0 => {
+                if size <= 100 { 4 } else { 2 }
+            }
             // Many operations on one value are mostly a chain, whose latency more copies hide. That takes 32 registers.
             8..=14 if self.setting.vector_bytes >= 64 && accesses.len() <= 2 && survey.loops == 0 => 8,
             0..=24 => 4,
@@ -109,6 +123,8 @@ impl Survey {
                     let ty = shared.code.ty(*var);
                     let divides: bool = matches!(prim, Prim::Div | Prim::Rem) && ty.is_int();
                     self.serial += usize::from(divides || (prim.is_libm() && shared.setting.math == Math::Exact));
+                    self.inlined += usize::from(INLINE_MATH.contains(prim));
+                    self.called += usize::from(prim.is_libm() && !INLINE_MATH.contains(prim));
                     self.operations += if prim.is_libm() && shared.setting.math > Math::Exact {
                         16
                     } else {

@@ -8,6 +8,7 @@ mod columns;
 mod copy;
 mod eliminate;
 mod jam;
+pub(super) mod search;
 mod settle;
 mod short;
 mod tiles;

@@ -2,11 +2,19 @@
 
 use super::Lowerer;
 use super::shapes::Plan;
+use super::stream::calls_out;
 use super::value::Value;
 use crate::ir::{Prim, Scalar};
 use crate::schedule::loops::{Block, Carried, Expr, If, Loop, Stmt, Var};
+use crate::x86::Isa;
 use crate::x86::machine::{Cc, Placement};
 use crate::x86::select::{FALSE, Form, INDEX, Label, TRUE, Word, int};
+
+/// A scalar loop over buckets with at most so many statements takes so many iterations at a time.
+const UNROLLED_STATEMENTS: usize = 16;
+const UNROLL: i64 = 4;
+/// The fewest iterations of a reduction through a gather that are worth vectors.
+const GATHERED_FROM: i64 = 40;
 
 /// One field of everything that a loop carries.
 pub(super) fn column(repeat: &Loop, field: impl Fn(&Carried) -> Var) -> Vec<Var> {
@@ -14,7 +22,7 @@ pub(super) fn column(repeat: &Loop, field: impl Fn(&Carried) -> Var) -> Vec<Var>
 }
 
 /// Whether any statement of `block`, or of a branch in it, is such.
-fn contains(block: &Block, such: fn(&Stmt) -> bool) -> bool {
+fn contains(block: &Block, such: &impl Fn(&Stmt) -> bool) -> bool {
     block.stmts.iter().any(|stmt| match stmt {
         Stmt::If(branch) => contains(&branch.then, such) || contains(&branch.otherwise, such),
         _ => such(stmt),
@@ -22,7 +30,7 @@ fn contains(block: &Block, such: fn(&Stmt) -> bool) -> bool {
 }
 
 pub(super) fn is_innermost(repeat: &Loop) -> bool {
-    !repeat.test.iter().chain([&repeat.body]).any(|block| contains(block, |stmt| matches!(stmt, Stmt::Loop(_))))
+    !repeat.test.iter().chain([&repeat.body]).any(|block| contains(block, &|stmt| matches!(stmt, Stmt::Loop(_))))
 }
 
 fn calls(stmt: &Stmt) -> bool {
@@ -33,6 +41,17 @@ fn calls(stmt: &Stmt) -> bool {
             Stmt::Alloc { .. } | Stmt::Free(_) | Stmt::Call { .. } | Stmt::Foreign(_) | Stmt::Fork { .. }
         ),
     }
+}
+
+/// Whether a block stores at a position that it works out from what it loads.
+fn stores_by_key(block: &Block) -> bool {
+    let mut keys: Vec<Var> = Vec::new();
+    block.stmts.iter().any(|stmt| {
+        if matches!(stmt, Stmt::Load(..)) || stmt.operands().iter().any(|operand| keys.contains(operand)) {
+            keys.extend(stmt.results());
+        }
+        matches!(stmt, Stmt::Store(address, _) if address.index.is_some_and(|index| keys.contains(&index)))
+    })
 }
 
 impl Lowerer<'_> {
@@ -80,7 +99,7 @@ impl Lowerer<'_> {
         words
     }
 
-    fn leave_if_idle(&mut self, label: &mut Label, values: &[Word]) {
+    pub(super) fn leave_if_idle(&mut self, label: &mut Label, values: &[Word]) {
         let busy: Cc = self.b.any(self.lanes, &self.masks);
         self.b.jump_if(!busy, label, values);
     }
@@ -144,8 +163,13 @@ impl Lowerer<'_> {
     pub(super) fn enter_loop(&mut self, repeat: &Loop, forms: Vec<Form>, inits: &[Word], hot: bool) -> Vec<Word> {
         let innermost: bool = is_innermost(repeat);
         let carried: usize = forms.iter().filter(|form| form.lanes > 1 || form.ty.is_float()).count();
-        let spare: usize = self.b.isa.vector_registers().saturating_sub(carried + 2 * self.masks.len() + 2);
-        let keeps: bool = hot && innermost && !contains(&repeat.body, calls);
+        let is_inline = |stmt: &Stmt| match *stmt {
+            Stmt::Let(var, Expr::Prim(prim, _)) => self.varies(var) && self.b.inlines(prim),
+            _ => false,
+        };
+        let each: usize = if contains(&repeat.body, &is_inline) { 5 } else { 2 };
+        let spare: usize = self.b.isa.vector_registers().saturating_sub(carried + each * self.masks.len() + 2);
+        let keeps: bool = hot && innermost && !contains(&repeat.body, &|stmt| calls(stmt) && !is_inline(stmt));
         let alignment: u8 = if !(hot && innermost) {
             1
         } else if self.lanes > 1 {
@@ -157,22 +181,84 @@ impl Lowerer<'_> {
     }
 
     pub(super) fn repeat(&mut self, repeat: &Loop) {
+        let fences: bool = self.has_streamed.is_none() && !repeat.test.iter().chain([&repeat.body]).any(calls_out);
+        if fences {
+            self.has_streamed = Some(false);
+        }
         let vectorize: bool = repeat.vector.is_some() && self.plan.is_none() && self.b.isa.vector_bytes() > 0;
+        let sifts: bool = repeat.is_filter && self.plan.is_none() && self.b.isa == Isa::Avx512;
         let results: Vec<Word> = if let Some(plan) = vectorize.then(|| Plan::new(repeat, self.types)).flatten() {
-            self.vector_loop(repeat, plan)
+            if plan.gathers && !repeat.carried.is_empty() && is_innermost(repeat) {
+                self.gathering_loop(repeat, plan)
+            } else {
+                self.vector_loop(repeat, plan)
+            }
+        } else if let Some(plan) = sifts.then(|| Plan::new(repeat, self.types)).flatten() {
+            self.filter_loop(repeat, plan)
         } else if self.plan.as_ref().is_some_and(|plan| plan.diverges(repeat)) {
             self.divergent_loop(repeat)
         } else {
             self.uniform_loop(repeat)
         };
+        if fences && self.has_streamed.take() == Some(true) {
+            self.b.fence();
+        }
         self.bind(&column(repeat, |carried| carried.result), &results);
+    }
+
+    /// A reduction through a gather, such as a row of a sparse matrix. A short one is done sooner without vectors.
+    fn gathering_loop(&mut self, repeat: &Loop, plan: Plan) -> Vec<Word> {
+        let span: Word = self.b.prim(Prim::Sub, INDEX, &[self.scalar(repeat.hi), self.scalar(repeat.lo)]);
+        let forms: Vec<Form> = self.forms(&column(repeat, |carried| carried.var));
+        match self.b.prim(Prim::Lt, INDEX, &[span, int(GATHERED_FROM)]) {
+            TRUE => self.uniform_loop(repeat),
+            FALSE => self.vector_loop(repeat, plan),
+            is_short => {
+                self.fork(is_short, forms, |this| this.uniform_loop(repeat), |this| this.vector_loop(repeat, plan))
+            }
+        }
+    }
+
+    /// Runs whole groups of the iterations of a short loop over buckets. It has no vector form, and its iterations
+    /// seldom wait for each other, so counting them is much of its work. Gives what it carries then, and last the index.
+    fn unrolled_groups(&mut self, repeat: &Loop, forms: &[Form], inits: &[Word]) -> Vec<Word> {
+        let (lo, hi, vars) = (self.scalar(repeat.lo), self.scalar(repeat.hi), column(repeat, |carried| carried.var));
+        let starts: Vec<Word> = [inits, &[lo]].concat();
+        let is_plain = |stmt: &Stmt| stmt.blocks().is_empty() && !calls(stmt);
+        let is_short: bool = repeat.body.stmts.len() <= UNROLLED_STATEMENTS && repeat.body.stmts.iter().all(is_plain);
+        if !is_short || !stores_by_key(&repeat.body) || repeat.step != 1 || repeat.test.is_some() || self.plan.is_some()
+        {
+            return starts;
+        }
+        // The difference of the bounds may wrap, which keeps its low bits.
+        let end: Word = self.b.prim(Prim::Max, INDEX, &[lo, hi]);
+        let count: Word = self.b.prim(Prim::Sub, INDEX, &[end, lo]);
+        let left: Word = self.b.prim(Prim::And, INDEX, &[count, int(UNROLL - 1)]);
+        let end: Word = self.b.prim(Prim::Sub, INDEX, &[end, left]);
+        let (any, all): (Word, Vec<Form>) = (self.b.prim(Prim::Ne, INDEX, &[lo, end]), [forms, &[INDEX]].concat());
+        self.when(any, &all, &starts, |this, _| {
+            let mut current: Vec<Word> = this.enter_loop(repeat, all.clone(), &starts, true);
+            let first: Word = current.remove(forms.len());
+            for copy in 0..UNROLL {
+                this.bind(&vars, &current);
+                this.values[repeat.index.0 as usize] =
+                    Value::Uniform(this.b.prim(Prim::Add, INDEX, &[first, int(copy)]));
+                current = this.arm(&repeat.body, &vars);
+            }
+            current.push(this.b.advance(first, UNROLL));
+            let more: Cc = this.b.test_that(Prim::Ne, INDEX, current[forms.len()], end);
+            this.b.repeat_if(more, &current);
+            current
+        })
     }
 
     /// The bound is tested before the loop and at its bottom. A step above 1 could carry the index past the greatest
     /// `i64`, so such a loop counts the distance that is left instead.
     fn uniform_loop(&mut self, repeat: &Loop) -> Vec<Word> {
-        let (lo, hi, vars) = (self.scalar(repeat.lo), self.scalar(repeat.hi), column(repeat, |carried| carried.var));
+        let (hi, vars) = (self.scalar(repeat.hi), column(repeat, |carried| carried.var));
         let (forms, inits) = (self.forms(&vars), self.words(&vars, &column(repeat, |carried| carried.init)));
+        let mut inits: Vec<Word> = self.unrolled_groups(repeat, &forms, &inits);
+        let lo: Word = inits.remove(forms.len());
         let enters: Word = self.b.prim(Prim::Lt, INDEX, &[lo, hi]);
         self.when(enters, &forms, &inits, |this, exit| {
             let mut counters: Vec<Word> = vec![lo];

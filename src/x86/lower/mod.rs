@@ -5,11 +5,15 @@
 //! computed by scalar instructions, which run only while at least one lane is active.
 
 mod control;
+mod fields;
+mod filter;
 mod shapes;
+mod stream;
 mod value;
 mod vector;
 
 use self::shapes::Plan;
+use self::stream::Streaming;
 use self::value::Value;
 use super::Import;
 use super::machine::{Cc, Function, Mem, Placement};
@@ -32,6 +36,8 @@ pub(super) fn procedure(procedure: &Procedure, role: Role, unit: &mut Unit) -> F
         plan: None,
         lanes: 1,
         masks: vec![TRUE],
+        streaming: Streaming::default(),
+        has_streamed: None,
     };
     let params: Vec<Word> = lowerer.b.enter(&lowerer.forms(&procedure.params));
     lowerer.bind(&procedure.params, &params);
@@ -49,11 +55,27 @@ struct Lowerer<'a> {
     lanes: u8,
     /// The active lanes of each of the vectors that run at once.
     masks: Vec<Word>,
+    streaming: Streaming,
+    /// Inside a nest that calls nothing, whether it needs a fence at its end.
+    has_streamed: Option<bool>,
 }
 
 impl Lowerer<'_> {
     fn block(&mut self, block: &Block) {
-        block.stmts.iter().for_each(|stmt| self.stmt(stmt));
+        let (mut at, mut loaded): (usize, Vec<usize>) = (0, Vec::new());
+        while let Some(stmt) = block.stmts.get(at) {
+            if let Some(early) = loaded.iter().position(|&position| position == at) {
+                loaded.swap_remove(early);
+                at += 1;
+            } else if let Some(positions) = self.load_fields(&block.stmts[at..]) {
+                loaded.extend(positions.into_iter().map(|position| at + position));
+            } else if let Some(taken) = self.store_fields(&block.stmts[at..]) {
+                at += taken;
+            } else {
+                self.stmt(stmt);
+                at += 1;
+            }
+        }
     }
 
     fn stmt(&mut self, stmt: &Stmt) {
@@ -162,7 +184,13 @@ impl Lowerer<'_> {
         let spreads: Vec<Spread> = self.spreads(address, ty);
         self.each_copy(|this, copy| {
             let word: Word = this.part(ty, &value, copy);
-            this.b.store_lanes(this.packed(ty), &spreads[copy], word);
+            match &spreads[copy] {
+                Spread::Strided { first, .. } if this.b.active == TRUE && this.streaming.stores.contains(address) => {
+                    this.b.stream(this.packed(ty), first, word);
+                    this.has_streamed = Some(true);
+                }
+                spread => this.b.store_lanes(this.packed(ty), spread, word),
+            }
             word
         });
     }

@@ -47,6 +47,8 @@ pub(super) struct Plan {
     pub widest: u8,
     /// Variables from outside that multiply the index in an address. Where they are 1, the lanes may be adjacent.
     pub strides: Vec<Var>,
+    /// Whether it loads from computed positions.
+    pub gathers: bool,
 }
 
 impl Plan {
@@ -54,11 +56,17 @@ impl Plan {
     pub fn new(repeat: &Loop, types: &[Scalar]) -> Option<Plan> {
         use Prim::{Add, And, Greater, Lesser, Max, Min, Mul, Or, Xor};
         let reduces = |prim: Prim| matches!(prim, Add | Mul | Min | Max | Lesser | Greater | And | Or | Xor);
-        if repeat.test.is_some() || !repeat.carried.iter().all(|carried| carried.reduction.is_some_and(reduces)) {
+        let is_free: bool = repeat.carried.iter().all(|carried| carried.reduction.is_some_and(reduces));
+        if repeat.test.is_some() || !(is_free || repeat.is_filter) {
             return None;
         }
-        let plan: Plan =
-            Plan { shapes: Default::default(), divergent: Default::default(), widest: 4, strides: Vec::new() };
+        let plan: Plan = Plan {
+            shapes: Default::default(),
+            divergent: Default::default(),
+            widest: 4,
+            strides: Vec::new(),
+            gathers: false,
+        };
         let mut analysis: Analysis<'_> =
             Analysis { plan, types, factors: Default::default(), round: 0, settled: false };
         analysis.set(repeat.index, Shape::Linear);
@@ -158,6 +166,7 @@ impl Analysis<'_> {
                 Stmt::Let(var, expr) => self.expr(*var, expr),
                 Stmt::Load(var, address) => {
                     let shape: Shape = self.access(address);
+                    self.plan.gathers |= shape == Shape::Varying;
                     self.set(*var, Shape::mixed([shape]));
                 }
                 Stmt::Store(address, var) => {

@@ -66,7 +66,7 @@ impl Lowerer<'_> {
         vars.iter().map(|&var| (Form::scalar(self.ty(var)), self.scalar(var))).collect()
     }
 
-    fn varies(&self, var: Var) -> bool {
+    pub(super) fn varies(&self, var: Var) -> bool {
         self.plan.as_ref().is_some_and(|plan| plan.shape(var) != Shape::Uniform)
     }
 
@@ -152,6 +152,10 @@ impl Lowerer<'_> {
     pub(super) fn prim(&mut self, prim: Prim, ty: Scalar, args: &[Value]) -> Value {
         let shapes: SmallVec<[Shape; 3]> = args.iter().map(Value::shape).collect();
         let shape: Shape = Shape::of_prim(prim, &shapes);
+        if shape == Shape::Varying && self.b.inlines(prim) {
+            let parts: Vec<Word> = (0..self.masks.len()).map(|copy| self.part(ty, &args[0], copy)).collect();
+            return Value::Varying(self.b.math(prim, self.packed(ty), &parts)[..].into());
+        }
         if shape == Shape::Varying {
             return self.each_copy(|this, copy| {
                 let parts: SmallVec<[Word; 3]> = args.iter().map(|arg| this.part(ty, arg, copy)).collect();

@@ -10,11 +10,12 @@
 use super::Lowerer;
 use super::control::{column, is_innermost};
 use super::shapes::Plan;
+use super::stream::Streaming;
 use super::value::Value;
 use crate::ir::{Const, Prim, Scalar};
 use crate::schedule::loops::{Address, Carried, Loop, Stmt, Var};
 use crate::x86::machine::Cc;
-use crate::x86::select::{FLAG, Form, INDEX, TRUE, Word, int};
+use crate::x86::select::{FALSE, FLAG, Form, INDEX, TRUE, Word, int};
 
 const COUNT: Form = Form::scalar(Scalar::U64);
 /// The fewest vectors of a loop whose stores are aligned. Under AVX2, where masked stores are slow, four times as many.
@@ -75,8 +76,24 @@ impl Lowerer<'_> {
         let distance: Word = self.b.prim(Prim::Mul, INDEX, &[whole, int(repeat.step)]);
         let middle: Word = self.b.prim(Prim::Add, INDEX, &[lo, distance]);
         let any: Word = self.b.prim(Prim::Ne, COUNT, &[whole, int(0)]);
-        let sums: Vec<Word> =
-            self.when(any, &forms, &starts, |this, _| this.main_loop(repeat, copies, [lo, middle], &starts));
+        let sums: Vec<Word> = self.when(any, &forms, &starts, |this, _| {
+            let main = |this: &mut Self, streaming: Streaming| {
+                this.streaming = streaming;
+                let sums: Vec<Word> = this.main_loop(repeat, copies, [lo, middle], &starts);
+                this.streaming = Streaming::default();
+                sums
+            };
+            match this.streaming(repeat, lo, count) {
+                (FALSE, _) => main(this, Streaming::default()),
+                (TRUE, streaming) => main(this, streaming),
+                (streams, streaming) => this.fork(
+                    streams,
+                    forms.clone(),
+                    |this| main(this, streaming),
+                    |this| main(this, Streaming::default()),
+                ),
+            }
+        });
 
         let left: Word = self.b.prim(Prim::And, COUNT, &[count, int(group - 1)]);
         let any: Word = self.b.prim(Prim::Ne, COUNT, &[left, int(0)]);
@@ -95,9 +112,9 @@ impl Lowerer<'_> {
         let least: i64 =
             i64::from(self.lanes) * if self.b.isa.vector_bytes() >= 64 { ALIGNED_FROM } else { 4 * ALIGNED_FROM };
         let is_short: bool = matches!(count, Word::Const(count) if count < least as u64);
-        let is_unrolled: bool = repeat.vector.is_some_and(|vector| vector.unroll > 1);
-        (repeat.carried.is_empty() && repeat.step == 1 && is_unrolled && is_innermost(repeat) && !is_short)
-            .then_some(())?;
+        let is_light: bool = repeat.vector.is_some_and(|vector| vector.unroll > 1);
+        let gains: bool = is_light || repeat.stream.is_some_and(|stream| stream.stores);
+        (repeat.carried.is_empty() && repeat.step == 1 && gains && is_innermost(repeat) && !is_short).then_some(())?;
         let (address, ty): (Address, Scalar) = repeat.body.stmts.iter().find_map(|stmt| match *stmt {
             Stmt::Store(address, value) if address.index == Some(repeat.index) && plan.is_outside(address.base) => {
                 Some((address, self.ty(value)))
@@ -159,6 +176,7 @@ impl Lowerer<'_> {
         let forms: Vec<Form> = [vec![INDEX], self.forms(&column(repeat, |carried| carried.var))].concat();
         let inits: Vec<Word> = [lo].into_iter().chain(starts.iter().flat_map(|&start| vec![start; copies])).collect();
         let carried: Vec<Word> = self.enter_loop(repeat, forms, &inits, true);
+        self.fetch_ahead(carried[0]);
         let sums: Vec<Word> = self.iterations(repeat, carried[0], &carried[1..]);
         let index: Word = self.b.advance(carried[0], repeat.step.wrapping_mul(copies as i64 * i64::from(self.lanes)));
         let more: Cc = self.b.test_that(Prim::Ne, INDEX, index, end);

@@ -18,6 +18,8 @@ pub(in crate::x86) enum Spread {
 enum Route {
     /// They are adjacent, in ascending or descending order.
     Whole { place: Mem, descending: bool },
+    /// They are a few elements apart.
+    Near { first: Sum, stride: u64 },
     /// One instruction for each.
     Each(Vec<Mem>),
     /// A gather or a scatter.
@@ -58,13 +60,14 @@ impl Builder<'_> {
         if self.active == FALSE {
             return int(0);
         }
-        match self.route(form, spread, true) {
+        match self.route(form, spread, false) {
             Route::Whole { place, descending: false } => self.load_whole(form, place, self.active),
             Route::Whole { place, descending: true } => {
                 let active: Word = self.reversed(form.of(Scalar::Bool), self.active);
                 let backward: Word = self.load_whole(form, place, active);
                 self.reversed(form, backward)
             }
+            Route::Near { first, stride } => self.load_near(form, &first, stride),
             Route::Each(places) => self.load_each(form, &places),
             Route::Indexed(places) => {
                 let result: Reg = self.fresh(self.kind(form));
@@ -86,12 +89,13 @@ impl Builder<'_> {
         if self.active == FALSE {
             return;
         }
-        match self.route(form, spread, self.avx512()) {
+        match self.route(form, spread, true) {
             Route::Whole { place, descending: false } => self.store_whole(form, place, word, self.active),
             Route::Whole { place, descending: true } => {
                 let (word, active) = (self.reversed(form, word), self.reversed(form.of(Scalar::Bool), self.active));
                 self.store_whole(form, place, word, active);
             }
+            Route::Near { first, stride } => self.store_near(form, &first, stride, word),
             Route::Each(places) => self.store_each(form, &places, word),
             Route::Indexed(places) => {
                 let values: Arg = Arg::Use(self.reg(form, word));
@@ -107,10 +111,39 @@ impl Builder<'_> {
         }
     }
 
-    /// `may_index` says whether the instruction set has the gather or the scatter.
-    fn route(&mut self, form: Form, spread: &Spread, may_index: bool) -> Route {
+    /// Under AVX-512, stores the `count` lanes of `mask` one after another.
+    pub fn store_packed(&mut self, form: Form, first: &Sum, word: Word, mask: Word, count: Word) {
+        if form.is_mask() {
+            let bytes: Word = self.convert(form, Scalar::U8, word);
+            return self.store_packed(form.of(Scalar::U8), first, bytes, mask, count);
+        }
+        // Straight to memory, this instruction is very slow on some machines.
+        let packed: Word = self.under_mask(form.pick(Vcompressps, Vcompresspd), form, mask, word);
+        let (place, active) =
+            (self.place(first, form.lanes * form.ty.bytes() as u8), self.first_lanes(form.lanes, count));
+        self.store_whole(form, place, packed, active);
+    }
+
+    /// Stores a whole vector past the caches, at a multiple of its size. Its elements have at least 4 bytes.
+    pub fn stream(&mut self, form: Form, first: &Sum, word: Word) {
+        let args: [Arg; 2] = [Arg::Mem(self.place(first, form.bytes())), Arg::Use(self.reg(form, word))];
+        self.push(Op::Effect(Vmovntps), &args);
+    }
+
+    /// Orders what was streamed before every later store.
+    pub fn fence(&mut self) {
+        self.push(Op::Effect(Sfence), &[]);
+    }
+
+    /// Asks for the cache line at any address.
+    pub fn prefetch(&mut self, at: &Sum) {
+        let place: Mem = self.place(at, 1);
+        self.push(Op::Effect(Prefetcht1), &[Arg::Mem(place)]);
+    }
+
+    fn route(&mut self, form: Form, spread: &Spread, stores: bool) -> Route {
         let (size, all): (i64, bool) = (form.ty.bytes() as i64, self.active == TRUE);
-        let may_index: bool = may_index && size >= 4 && self.widest() == 8;
+        let may_index: bool = (!stores || self.avx512()) && size >= 4 && self.widest() == 8;
         let maskable: bool = all || size >= 4 || self.avx512();
         match *spread {
             Spread::Strided { ref first, stride } if maskable && (stride == int(size) || stride == int(-size)) => {
@@ -119,11 +152,14 @@ impl Builder<'_> {
                     self.plus(first.clone(), stride, if descending { i64::from(form.lanes) - 1 } else { 0 });
                 Route::Whole { place: self.place(&lowest, form.lanes * size as u8), descending }
             }
+            Spread::Strided { ref first, stride: Word::Const(bytes) } if self.is_near(form, bytes, stores) => {
+                Route::Near { first: first.clone(), stride: bytes / size as u64 }
+            }
             // Separate loads and stores beat a gather and a scatter.
             Spread::Strided { ref first, stride } if all && size >= 4 => Route::Each(self.places(form, first, stride)),
             Spread::Strided { ref first, stride } if may_index => {
                 let index: Word = self.ramp(form.of(Scalar::I64), int(0), stride, 0);
-                self.route(form, &Spread::Indexed { base: first.clone(), index, scale: 1 }, true)
+                self.route(form, &Spread::Indexed { base: first.clone(), index, scale: 1 }, stores)
             }
             Spread::Indexed { ref base, index, scale } if may_index => {
                 let ((base, offset), index) = (self.base(base), self.reg(form.of(Scalar::I64), index));
@@ -167,7 +203,7 @@ impl Builder<'_> {
         self.push(op, &[values, Arg::Mem(places), Arg::Early(scratch), Arg::Use(mask)]);
     }
 
-    fn load_whole(&mut self, form: Form, place: Mem, active: Word) -> Word {
+    pub(super) fn load_whole(&mut self, form: Form, place: Mem, active: Word) -> Word {
         let small: Option<_> = (form.ty.bytes() < 4).then(|| table::extension(form));
         let mask: Option<Reg> = (active != TRUE).then(|| self.fit_mask(form, active));
         let (mnemonic, mask) = match mask {
@@ -181,7 +217,7 @@ impl Builder<'_> {
         Word::Reg(self.here(Op::Pure(mnemonic), self.kind(form), &args))
     }
 
-    fn store_whole(&mut self, form: Form, place: Mem, word: Word, active: Word) {
+    pub(super) fn store_whole(&mut self, form: Form, place: Mem, word: Word, active: Word) {
         let mask: Option<Reg> = (active != TRUE).then(|| self.fit_mask(form, active));
         let write_mask: Option<Arg> = mask.map(|reg| Arg::Mask { reg, zero: false });
         let (mnemonic, mask, word) = match (form.ty.bytes(), self.avx512()) {

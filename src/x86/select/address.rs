@@ -67,7 +67,7 @@ impl Builder<'_> {
     }
 
     /// The value of `sum`.
-    pub(super) fn evaluate(&mut self, sum: &Sum) -> Word {
+    pub fn evaluate(&mut self, sum: &Sum) -> Word {
         let (base, offset): (VReg, i32) = self.base(sum);
         self.prim(Prim::Add, INDEX, &[Word::Reg(Reg { vreg: base, bytes: 8 }), int(offset.into())])
     }

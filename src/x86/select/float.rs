@@ -11,6 +11,11 @@ impl Builder<'_> {
     pub(super) fn float(&mut self, prim: Prim, form: Form, args: &[Word]) -> Word {
         let (a, b): (Word, Word) = (args[0], args[args.len() - 1]);
         let sign: u64 = 1 << (form.ty.bits() - 1);
+        if prim == Prim::Div
+            && let Some(quotient) = self.over_root(form, a, b)
+        {
+            return quotient;
+        }
         match prim {
             Prim::Add | Prim::Sub | Prim::Mul | Prim::Div | Prim::Lesser | Prim::Greater => {
                 self.binary(table::float(prim, form, self.isa), prim.commutes(), form, a, b)

@@ -1,6 +1,6 @@
 //! Moving between scalars and vectors: broadcasts, masks from counts, reductions, and work done lane by lane.
 
-use iced_x86::Mnemonic::*;
+use iced_x86::Mnemonic::{self, *};
 
 use super::{Builder, FLAG, Form, INDEX, Label, TRUE, Word, int, table};
 use crate::ir::{Prim, Scalar};
@@ -42,7 +42,7 @@ impl Builder<'_> {
         })
     }
 
-    /// The mask of the first `count` lanes, where `count` is from 1 to 255.
+    /// The mask of the first `count` lanes, where `count` is at most 255.
     pub fn first_lanes(&mut self, lanes: u8, count: Word) -> Word {
         let form: Form = Form { ty: Scalar::Bool, lanes };
         if matches!(count, Word::Const(count) if count >= lanes.into()) {
@@ -75,7 +75,7 @@ impl Builder<'_> {
         Cc::NotEqual
     }
 
-    fn mask_bits(&mut self, lanes: u8, mask: Word) -> Word {
+    pub(super) fn mask_bits(&mut self, lanes: u8, mask: Word) -> Word {
         let Word::Reg(mask) = mask else { return int(if mask == TRUE { (1 << lanes) - 1 } else { 0 }) };
         let mnemonic = match (self.avx512(), self.widest()) {
             (true, 8) => Kmovb,
@@ -84,6 +84,25 @@ impl Builder<'_> {
             (false, _) => Vmovmskps,
         };
         self.op(mnemonic, BITS, &[Arg::Use(mask)])
+    }
+
+    /// How many lanes are set, as an `i64`.
+    pub fn count_lanes(&mut self, lanes: u8, mask: Word) -> Word {
+        let bits: Word = self.mask_bits(lanes, mask);
+        let bits: Reg = self.reg(BITS, bits);
+        Word::Reg(self.op_of(Popcnt, (GENERAL, 4), &[Arg::Use(bits)]).low(8))
+    }
+
+    /// Under AVX-512, deals the first lanes of `word` to those of `mask`.
+    pub fn expand(&mut self, form: Form, mask: Word, word: Word) -> Word {
+        self.under_mask(form.pick(Vexpandps, Vexpandpd), form, mask, word)
+    }
+
+    /// An instruction of one source, with a mask that zeroes.
+    pub(super) fn under_mask(&mut self, mnemonic: Mnemonic, form: Form, mask: Word, word: Word) -> Word {
+        let sources: [Arg; 2] =
+            [Arg::Mask { reg: self.fit_mask(form, mask), zero: true }, Arg::Use(self.reg(form, word))];
+        self.op(mnemonic, form, &sources)
     }
 
     fn lowest(&mut self, bits: Word) -> Word {

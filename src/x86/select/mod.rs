@@ -14,6 +14,8 @@ mod float;
 mod flow;
 mod integer;
 mod lanes;
+mod math;
+mod strided;
 mod table;
 mod unit;
 
@@ -27,6 +29,7 @@ pub(super) use self::address::Sum;
 use self::condition::Condition;
 pub(super) use self::flow::Label;
 use self::flow::Nest;
+use self::math::Power;
 pub(super) use self::unit::Unit;
 use super::Isa;
 use super::code::Target;
@@ -143,6 +146,7 @@ pub(super) struct Builder<'a> {
     sums: FxHashMap<VReg, Sum>,
     conditions: FxHashMap<VReg, Condition>,
     narrow_masks: FxHashMap<VReg, Reg>,
+    powers: FxHashMap<VReg, Power>,
 }
 
 impl Builder<'_> {
@@ -163,6 +167,7 @@ impl Builder<'_> {
             sums: FxHashMap::default(),
             conditions: FxHashMap::default(),
             narrow_masks: FxHashMap::default(),
+            powers: FxHashMap::default(),
         }
     }
 
@@ -176,7 +181,12 @@ impl Builder<'_> {
             // A division by zero is never reached.
             return Word::Const(prim.apply(&values).map_or(0, |value| value.bits));
         }
-        if form.ty.is_float() { self.float(prim, form, args) } else { self.integer(prim, form, args) }
+        if !form.ty.is_float() {
+            return self.integer(prim, form, args);
+        }
+        let result: Word = self.float(prim, form, args);
+        self.note_power(result, prim, form, [args[0], args[args.len() - 1]]);
+        result
     }
 
     /// Runs `build` so that each instruction is made once, outside every loop that it does not depend on. `build`

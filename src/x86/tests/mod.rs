@@ -1,6 +1,7 @@
 //! Native code on every instruction set of this machine, against the counting interpreter.
 
 mod calls;
+mod math;
 mod operators;
 mod quality;
 mod random;

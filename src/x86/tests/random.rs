@@ -8,7 +8,7 @@ use quickcheck::{Gen, QuickCheck};
 use super::*;
 use crate::ir::{Fault, Prim};
 use crate::runtime::builder::Builder;
-use crate::schedule::loops::{Address, Block, Expr, Foreign, Loop, Stmt, Var, Vector};
+use crate::schedule::loops::{Address, Block, Expr, Foreign, Loop, Stmt, Stream, Var, Vector};
 
 /// Every index lies below this.
 const INDEX_LIMIT: i64 = 160;
@@ -84,7 +84,7 @@ impl Generator {
     }
 
     fn scaled(&mut self, b: &mut Builder, start: Var, index: Var) -> Var {
-        let factor = if self.rng.u8(..5) == 0 { self.stride } else { b.int(self.one_of(&[1, 1, 1, -1, 2, -3])) };
+        let factor = if self.rng.u8(..5) == 0 { self.stride } else { b.int(self.one_of(&[1, 1, 1, -1, 2, 3, -3])) };
         let term = b.prim(Prim::Mul, &[index, factor]);
         b.prim(Prim::Add, &[start, term])
     }
@@ -114,7 +114,12 @@ impl Generator {
         if !stores {
             return vec![b.load(ty, address)];
         }
-        let value = self.value(b, ty);
+        let mut value = self.value(b, ty);
+        if ty.is_int() && self.rng.u8(..3) == 0 {
+            let mut operands = [b.load(ty, address), value];
+            self.rng.shuffle(&mut operands);
+            value = b.prim(self.one_of(&[Prim::Add, Prim::Sub, Prim::And, Prim::Or, Prim::Xor]), &operands);
+        }
         b.push(Stmt::Store(address, value));
         vec![]
     }
@@ -218,12 +223,14 @@ impl Generator {
         };
         let inits: Vec<(Var, Option<Prim>)> = types.iter().map(reduction).collect();
         let vector = Some(Vector { unroll: self.one_of(&[1, 2, 4, 8]) });
-        let repeat = Loop { step: self.one_of(&[1, 1, 1, 2]), vector, ..b.open(lo, hi, &inits) };
+        let (is_large, fetched) = (self.value(b, Scalar::Bool), self.rng.u32(..));
+        let stream = self.rng.bool().then_some(Stream { is_large, stores: true, fetched });
+        let repeat = Loop { step: self.one_of(&[1, 1, 1, 2]), vector, stream, ..b.open(lo, hi, &inits) };
         b.close(repeat, |b, i, vars| {
             let middle = b.int(MIDDLE);
             let shuffled = [i, b.int(5)];
             let place = if self.rng.u8(..8) == 0 { b.prim(Xor, &shuffled) } else { i };
-            self.own = Some(self.scaled(b, middle, place));
+            self.own = Some(if self.rng.u8(..3) == 0 { i } else { self.scaled(b, middle, place) });
             self.indices.push(i);
             let terms = self.scope(b, &[i], &types);
             (self.own, _) = (None, self.indices.pop());

@@ -42,7 +42,7 @@ fn nothing_is_touched_beyond_either_end() {
         assert_eq!(unsafe { mprotect(pages.as_mut_ptr().add(guard), PAGE, 0) }, 0);
     }
     let types = [Scalar::U8, Scalar::I16, Scalar::U32, Scalar::I64];
-    for (ty, stride) in types.into_iter().flat_map(|ty| [1, -1, 3, -2].map(|stride| (ty, stride))) {
+    for (ty, stride) in types.into_iter().flat_map(|ty| [1, -1, 2, 3, 4, 5, -2].map(|stride| (ty, stride))) {
         let mut b = Builder::new();
         let (base, n, step, one) =
             (b.param(Scalar::U64), b.param(Scalar::I64), b.int(stride), b.constant(Const::int(ty, 1)));
@@ -64,6 +64,31 @@ fn nothing_is_touched_beyond_either_end() {
                 assert_eq!(pages[PAGE..2 * PAGE].iter().map(|&byte| i64::from(byte)).sum::<i64>(), n);
                 assert!((0..n).all(|k| pages[(first + k * stride * size) as usize] == 1));
             }
+        }
+    }
+}
+
+#[test]
+fn fields_of_records_at_every_length() {
+    let kinds = [(Scalar::F32, false), (Scalar::I32, true), (Scalar::F64, true)];
+    for ((ty, wide), fields) in kinds.into_iter().flat_map(|kind| [2, 3, 4].map(|fields| (kind, fields))) {
+        // With a field left out, the others go one by one.
+        for (unroll, used) in [(1, fields), (2, fields), (2, fields - 1)] {
+            let mut b = Builder::new();
+            let ((a, length), size, zero) = (b.array(ty), b.int(fields.into()), b.int(0));
+            let n = b.prim(Prim::Div, &[length, size]);
+            b.repeat(n, unroll, &[(zero, Some(Prim::Add))][..wide.into()], |b, i, sums| {
+                let record = at(a, b.prim(Prim::Mul, &[i, size]));
+                let old: Vec<Var> = (0..used).rev().map(|offset| b.load(ty, Address { offset, ..record })).collect();
+                for (offset, x) in (0..).zip(old) {
+                    let new = if offset == 2 { b.constant(Const::int(ty, 5)) } else { b.prim(Prim::Neg, &[x]) };
+                    b.push(Stmt::Store(Address { offset, ..record }, new));
+                }
+                sums.to_vec()
+            });
+            b.give_array(ty, a, length, Some(0));
+            let case = |n: i32| vec![vector(ty, (0..n * fields).map(|k| Const::int(ty, k.into())))];
+            agree(&format!("{used} of {fields} fields of {ty}"), &b.finish(), &(0..50).map(case).collect::<Vec<_>>());
         }
     }
 }

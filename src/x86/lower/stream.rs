@@ -1,0 +1,87 @@
+//! The main loop of a vector loop over data that no cache holds.
+//!
+//! It fetches ahead what it will load, and its stores go straight to memory. Those need aligned addresses, and another
+//! thread is sure to see them only after a fence. The fence waits for memory, so it comes after the whole nest.
+
+use super::Lowerer;
+use super::shapes::Plan;
+use crate::ir::{Prim, Scalar};
+use crate::schedule::loops::{Address, Block, Loop, Stmt, Stream, Var};
+use crate::x86::select::{FALSE, FLAG, INDEX, Sum, Word, int};
+
+const LINE_BYTES: i64 = 64;
+/// How far ahead a load is fetched: by the length of its loop, which leads to the next row, or else by the first of
+/// these.
+const LEAST_AHEAD: i64 = 2048;
+const MOST_AHEAD: i64 = 16384;
+
+/// What a main loop does otherwise than usual.
+#[derive(Clone, Default)]
+pub(super) struct Streaming {
+    pub stores: Vec<Address>,
+    /// Each with its type and a distance in bytes.
+    fetches: Vec<(Address, Scalar, Word)>,
+}
+
+/// Whether another thread could come to see what a block has stored before the block ends.
+pub(super) fn calls_out(block: &Block) -> bool {
+    block.stmts.iter().any(|stmt| {
+        matches!(stmt, Stmt::Call { .. } | Stmt::Foreign(_) | Stmt::Fork { .. })
+            || stmt.blocks().into_iter().any(calls_out)
+    })
+}
+
+impl Lowerer<'_> {
+    /// If a loop is marked: whether its `count` iterations from `lo` on are to stream, and how.
+    pub(super) fn streaming(&mut self, repeat: &Loop, lo: Word, count: Word) -> (Word, Streaming) {
+        let (Some(Stream { is_large, stores, fetched }), Some(plan), 1) = (repeat.stream, &self.plan, repeat.step)
+        else {
+            return (FALSE, Streaming::default());
+        };
+        let [mut loaded, mut stored]: [Vec<(Address, Var)>; 2] = Default::default();
+        let mut bits: u32 = fetched;
+        for stmt in &repeat.body.stmts {
+            match *stmt {
+                Stmt::Load(var, address) => {
+                    loaded.extend((bits & 1 == 1 && is_adjacent(&address, repeat, plan)).then_some((address, var)));
+                    bits >>= 1;
+                }
+                Stmt::Store(address, var) if stores && is_adjacent(&address, repeat, plan) => {
+                    stored.extend((self.ty(var).bytes() >= 4).then_some((address, var)));
+                }
+                _ => {}
+            }
+        }
+        let (mut streaming, mut excess): (Streaming, Word) = (Streaming::default(), int(0));
+        for (address, var) in stored {
+            let (ty, lanes): (Scalar, i64) = (self.ty(var), self.lanes.into());
+            let first: Word = self.b.evaluate(&self.sum(&address, ty, self.scalar(address.base), lo));
+            let low: Word = self.b.prim(Prim::And, INDEX, &[first, int(lanes * ty.bytes() as i64 - 1)]);
+            excess = self.b.prim(Prim::Or, INDEX, &[excess, low]);
+            streaming.stores.push(address);
+        }
+        for (address, var) in loaded {
+            let row: Word = self.b.prim(Prim::Mul, INDEX, &[count, int(self.ty(var).bytes() as i64)]);
+            let row: Word = self.b.prim(Prim::Max, INDEX, &[row, int(LEAST_AHEAD)]);
+            let is_near: Word = self.b.prim(Prim::Le, INDEX, &[row, int(MOST_AHEAD)]);
+            streaming.fetches.push((address, self.ty(var), self.b.select(INDEX, is_near, row, int(LEAST_AHEAD))));
+        }
+        let is_aligned: Word = self.b.prim(Prim::Eq, INDEX, &[excess, int(0)]);
+        (self.b.prim(Prim::And, FLAG, &[self.scalar(is_large), is_aligned]), streaming)
+    }
+
+    /// Asks for the lines that lie ahead of the iterations from `index` on.
+    pub(super) fn fetch_ahead(&mut self, index: Word) {
+        let iterations: i64 = self.masks.len() as i64 * i64::from(self.lanes);
+        for (address, ty, ahead) in self.streaming.fetches.clone() {
+            let first: Sum = self.b.plus(self.sum(&address, ty, self.scalar(address.base), index), ahead, 1);
+            for line in (0..iterations * ty.bytes() as i64).step_by(LINE_BYTES as usize) {
+                self.b.prefetch(&self.b.plus(first.clone(), int(line), 1));
+            }
+        }
+    }
+}
+
+fn is_adjacent(address: &Address, repeat: &Loop, plan: &Plan) -> bool {
+    address.index == Some(repeat.index) && plan.is_outside(address.base)
+}
