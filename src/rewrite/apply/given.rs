@@ -37,9 +37,19 @@ fn is_open(op: Op, operand: usize) -> bool {
     }
 }
 
+fn compares(node: &Node) -> bool {
+    matches!(node.op, Op::Prim(prim) if prim.compares())
+}
+
+fn height(graph: &Graph, term: Id) -> u32 {
+    graph[term].data.rank.1
+}
+
 /// The tests that are known, with their outcomes.
 struct Knowledge {
     facts: Vec<(Id, bool)>,
+    /// A term of less height than this holds no test that the facts decide.
+    floor: u32,
     done: FxHashMap<Id, Id>,
 }
 
@@ -60,7 +70,12 @@ impl Knowledge {
                 _ => {}
             }
         }
-        Knowledge { facts, done: FxHashMap::default() }
+        let lowest = |&(fact, _): &(Id, bool)| {
+            let node: &Node = graph.best(fact);
+            let compared = node.args.iter().filter(|&&arg| compares(node) && graph.constant(arg).is_none());
+            compared.fold(height(graph, fact), |least, &arg| least.min(height(graph, arg)))
+        };
+        Knowledge { floor: facts.iter().map(lowest).min().unwrap_or(0), facts, done: FxHashMap::default() }
     }
 
     fn decide(&self, graph: &Graph, test: Id) -> Option<bool> {
@@ -74,7 +89,6 @@ impl Knowledge {
 /// Two terms can be in four orders, and a term against constants matters only at and beside them, so trying a few
 /// values is a proof.
 fn implied(graph: &Graph, facts: &[(Id, bool)], asked: &Node) -> Option<bool> {
-    let compares = |node: &Node| matches!(node.op, Op::Prim(prim) if prim.compares());
     let is_unknown = |term: &Id| graph.constant(*term).is_none();
     let unknowns: Vec<Id> =
         asked.args.iter().filter(|_| compares(asked)).map(|&arg| graph.find(arg)).filter(is_unknown).collect();
@@ -139,7 +153,8 @@ impl Writer<'_> {
 
     fn knowing(&mut self, term: Id, knowledge: &mut Knowledge) -> Option<Id> {
         let term: Id = self.graph.find(term);
-        if let Some(&known) = knowledge.done.get(&term).or((knowledge.done.len() >= ARM_LIMIT).then_some(&term)) {
+        let is_left: bool = knowledge.done.len() >= ARM_LIMIT || height(&self.graph, term) < knowledge.floor;
+        if let Some(&known) = knowledge.done.get(&term).or(is_left.then_some(&term)) {
             return Some(known);
         }
         knowledge.done.insert(term, term);
