@@ -48,7 +48,7 @@ impl Serialized {
     pub fn read(path: &Path) -> Result<Serialized> {
         let (name, mut bytes): (String, Vec<u8>) = input::read(path, DATA_LIMIT)?;
         if bytes.starts_with(&GZIP_MAGIC) {
-            bytes = input::read_all(&name, flate2::read::MultiGzDecoder::new(&bytes[..]), DATA_LIMIT)?;
+            bytes = input::read_all("decompress", &name, flate2::read::MultiGzDecoder::new(&bytes[..]), DATA_LIMIT)?;
         }
         Serialized::parse(Source::decode(name, &bytes)?)
     }

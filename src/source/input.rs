@@ -22,7 +22,7 @@ pub(crate) fn read(path: &Path, limit: u64) -> Result<(String, Vec<u8>)> {
     } else if IS_STDIN_READ.swap(true, Ordering::Relaxed) {
         return Err(Error::input("`-` is given twice, but standard input can be read only once"));
     }
-    Ok((STDIN.to_owned(), read_all(STDIN, io::stdin().lock(), limit)?))
+    Ok((STDIN.to_owned(), read_all("read", STDIN, io::stdin().lock(), limit)?))
 }
 
 pub(crate) fn is_stdin(path: &Path) -> bool {
@@ -35,12 +35,13 @@ pub(super) fn read_file(path: &Path, limit: u64) -> Result<(String, Vec<u8>)> {
     if file.metadata().is_ok_and(|found| found.len() > limit) {
         return Err(too_large(&name, limit));
     }
-    read_all(&name, file, limit).map(|bytes| (name, bytes))
+    read_all("read", &name, file, limit).map(|bytes| (name, bytes))
 }
 
-pub(crate) fn read_all(name: &str, reader: impl Read, limit: u64) -> Result<Vec<u8>> {
+/// `verb` says what reading does, for a message.
+pub(crate) fn read_all(verb: &str, name: &str, reader: impl Read, limit: u64) -> Result<Vec<u8>> {
     let mut bytes: Vec<u8> = Vec::new();
-    reader.take(limit + 1).read_to_end(&mut bytes).map_err(|cause| Error::io("read", name, &cause))?;
+    reader.take(limit + 1).read_to_end(&mut bytes).map_err(|cause| Error::io(verb, name, &cause))?;
     if bytes.len() as u64 > limit { Err(too_large(name, limit)) } else { Ok(bytes) }
 }
 

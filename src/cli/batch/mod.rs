@@ -68,7 +68,11 @@ pub(super) fn files(paths: &[PathBuf], is_wanted: impl Fn(&Path) -> bool) -> Vec
                 Ok(entry) => {
                     (entry.file_type().is_file() && is_wanted(entry.path())).then(|| (entry.into_path(), Ok(())))
                 }
-                Err(cause) => Some((cause.path().unwrap_or(path).to_owned(), Err(Error::input(cause.to_string())))),
+                Err(cause) => {
+                    let place: &Path = cause.path().unwrap_or(path);
+                    let unreadable = |cause| Error::io("read", &place.display().to_string(), cause);
+                    Some((place.to_owned(), Err(cause.io_error().map_or(Error::input(cause.to_string()), unreadable))))
+                }
             });
         }
     }

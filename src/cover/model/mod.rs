@@ -109,7 +109,8 @@ impl Model {
                     return Err(source.error(form.span, "`extend` must be the first form of its file"));
                 }
                 ("extend", _) if depth == EXTEND_LIMIT => {
-                    let message: String = format!("these files extend one another in a cycle, or past the limit of {EXTEND_LIMIT}");
+                    let message: String =
+                        format!("these files extend one another in a cycle, or past the limit of {EXTEND_LIMIT}");
                     return Err(source.error(form.span, message));
                 }
                 ("extend", [name]) => {
