@@ -259,7 +259,11 @@ impl Setup {
         let figure = |name: &str| {
             self.model.figure(name, &self.target()).filter(|_| self.options.optimize).unwrap_or(f64::INFINITY)
         };
-        Scanning { stream_bytes: figure("stream-bytes"), search_block: figure("search-block") }
+        Scanning {
+            stream_bytes: figure("stream-bytes"),
+            stream_row_bytes: figure("stream-row-bytes"),
+            search_block: figure("search-block"),
+        }
     }
 
     fn target(&self) -> Target {

@@ -48,8 +48,9 @@ pub(crate) enum Copies {
 
 /// The figures of the cost file for loops that pass over long arrays.
 pub(crate) struct Scanning {
-    /// The fewest bytes that a nest fills, if its stores are to go past the caches.
+    /// The fewest bytes that a nest fills, in all and in each row, if its stores are to go past the caches.
     pub stream_bytes: f64,
+    pub stream_row_bytes: f64,
     /// How many iterations of a search are probed at once.
     pub search_block: f64,
 }
@@ -73,7 +74,7 @@ impl Schedule {
                 nest::tune(procedure, tuning);
                 if tuning.vector_bytes > 0 {
                     nest::search::probe(procedure, scanning.search_block);
-                    stream::mark(procedure, if position == 0 { &entry.params } else { &[] }, scanning.stream_bytes);
+                    stream::mark(procedure, if position == 0 { &entry.params } else { &[] }, scanning);
                 }
                 if tuning.vector_bytes >= 64 {
                     filter::mark(procedure);

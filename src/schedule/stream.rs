@@ -6,6 +6,7 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::Scanning;
 use super::code::{Code, Range, Scope};
 use super::loops::{Address, Block, Expr, Loop, Procedure, Stmt, Stream, Var};
 use super::memory::{Classes, Effects};
@@ -14,9 +15,9 @@ use crate::ir::{ELEMENT_LIMIT, Param, Prim};
 /// How deep in loops and branches vector loops are looked for.
 const DEPTH_LIMIT: usize = 32;
 
-/// Marks the nests that fill `least_bytes` or more. `params` are those of the procedure, if they are known.
-pub(super) fn mark(procedure: &mut Procedure, params: &[Param], least_bytes: f64) {
-    if !least_bytes.is_finite() {
+/// Marks the nests that may fill enough. `params` are those of the procedure, if they are known.
+pub(super) fn mark(procedure: &mut Procedure, params: &[Param], scanning: &Scanning) {
+    if !(scanning.stream_bytes + scanning.stream_row_bytes).is_finite() {
         return;
     }
     let (mut words, mut extents): (&[Var], FxHashMap<Var, Vec<Var>>) = (&procedure.params, FxHashMap::default());
@@ -26,7 +27,8 @@ pub(super) fn mark(procedure: &mut Procedure, params: &[Param], least_bytes: f64
         }
     }
     let (code, classes): (Code, Classes) = (Code::beside(procedure), Classes::of(procedure));
-    let mut marker: Marker = Marker { code, classes, extents, least_bytes: least_bytes as i64 };
+    let (least_bytes, least_row_bytes): (i64, i64) = (scanning.stream_bytes as i64, scanning.stream_row_bytes as i64);
+    let mut marker: Marker = Marker { code, classes, extents, least_bytes, least_row_bytes };
     marker.block(&mut procedure.body, 0);
     marker.code.join(procedure);
 }
@@ -37,6 +39,7 @@ struct Marker {
     /// Those of each array in sight.
     extents: FxHashMap<Var, Vec<Var>>,
     least_bytes: i64,
+    least_row_bytes: i64,
 }
 
 /// An innermost vector loop.
@@ -149,8 +152,10 @@ impl Marker {
                 stores.push((self.extents.get(&class)?.clone(), size as i64));
             }
         }
-        let is_box: bool =
-            row.ranges.iter().all(|range| !nest.defined.contains(&range.lo) && !nest.defined.contains(&range.hi));
+        let is_fixed = |range: &Range| !nest.defined.contains(&range.lo) && !nest.defined.contains(&range.hi);
+        let (own, is_box): (Range, bool) =
+            (*row.ranges.last().filter(|own| is_fixed(own))?, row.ranges.iter().all(is_fixed));
+        let least_size: i64 = stores.iter().map(|&(_, size)| size).min()?;
         let (code, mut total): (&mut Code, Option<Var>) = (&mut self.code, None);
         for (extents, size) in stores {
             let length: Var = extents.into_iter().reduce(|a, b| code.mul(a, b))?;
@@ -166,6 +171,9 @@ impl Marker {
             let bytes: Var = code.with(Prim::Mul, count, size);
             total = Some(total.map_or(bytes, |total| code.add(total, bytes)));
         }
-        total
+        // The ends of a row are stored as usual, and a line that has to be read holds up the stores behind it.
+        let (length, zero): (Var, Var) = (code.length(own), code.number(0));
+        let is_long: Var = code.with(Prim::Ge, length, self.least_row_bytes / least_size);
+        Some(code.select(is_long, total?, zero))
     }
 }
