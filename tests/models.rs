@@ -94,10 +94,10 @@ fn latency_prices_waiting_and_memory_prices_traffic() {
 }
 
 #[test]
-fn a_small_product_in_loops_is_not_transposed_first() {
-    let line = format!("opt {CORPUS}/sac/gram.sac --blas none --isa avx2 --emit loops");
-    let arrays = |n: u32| Folder::new().text(&format!("{line} --type a=double[{n},{n}]")).matches("allocate").count();
-    assert!(arrays(80) == 1 && arrays(2000) > 1);
+fn a_product_in_loops_is_not_transposed_first() {
+    let line = format!("opt {CORPUS}/sac/gram.sac --blas none --isa avx2 --emit cover");
+    let arrays = |n: u32| Folder::new().text(&format!("{line} --type a=double[{n},{n}]")).matches("(allocate").count();
+    assert_eq!([80, 2000].map(arrays), [1, 1]);
 }
 
 #[test]

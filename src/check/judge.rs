@@ -95,15 +95,17 @@ impl Sides {
         left.is_none_or(|left| right.is_some_and(|right| left.same(right)))
     }
 
-    /// A few units in the last place of the largest value on the way to a straight left side's result. A constant that
-    /// was rounded is off by so much whatever the input.
+    /// A few units in the last place of the largest value on the way to the left side's result. A constant that was
+    /// rounded is off by so much whatever the input.
     fn cancelled(&self, args: &[Tensor]) -> f64 {
-        let Some([terms, _]) = self.straight.as_ref().filter(|_| self.is_straight()) else { return 0.0 };
-        let (args, mut values): (Vec<Const>, Vec<Option<Const>>) = (elements(args), Vec::new());
-        compute(&self.left, terms, &args, &mut values);
-        let unit = |value: &Const| if value.ty == Scalar::F32 { f64::from(f32::EPSILON) } else { f64::EPSILON };
-        let floats = values.iter().flatten().filter(|value| value.ty.is_float() && value.as_f64().is_finite());
-        floats.fold(0.0, |most: f64, value| most.max(16.0 * unit(value) * value.as_f64().abs()))
+        let mut most: f64 = 0.0;
+        interpret::watch(&self.left, args, STEP_BUDGET, &mut |value: Const| {
+            if value.ty.is_float() && value.as_f64().is_finite() {
+                let unit: f64 = if value.ty == Scalar::F32 { f64::from(f32::EPSILON) } else { f64::EPSILON };
+                most = most.max(16.0 * unit * value.as_f64().abs());
+            }
+        });
+        most
     }
 
     /// The outputs of the left side and of the right.
@@ -146,11 +148,12 @@ impl Sides {
         let Some(near) = (1..=NEIGHBOURS).map(near).collect::<Option<Vec<[Vec<Const>; 2]>>>() else {
             return Outcome::Void;
         };
+        let cancelled: f64 = self.cancelled(args);
         let persists = |&at: &usize| {
             let moves = near
                 .iter()
                 .flat_map(|[a, b]| [a[at].as_f64() - left[at].as_f64(), b[at].as_f64() - right[at].as_f64()]);
-            let noise: f64 = self.cancelled(args) + 4.0 * moves.fold(0.0, |most: f64, moved| most.max(moved.abs()));
+            let noise: f64 = cancelled + 4.0 * moves.fold(0.0, |most: f64, moved| most.max(moved.abs()));
             near.iter().all(|[a, b]| !self.is_close(a[at], b[at], noise, math))
         };
         if suspects.iter().any(persists) { Outcome::Differs } else { Outcome::Void }

@@ -34,10 +34,20 @@ pub(crate) fn run_function(
     args: &[Tensor],
     budget: u64,
 ) -> Result<Vec<Tensor>> {
+    execute(function, Machine { functions, sites, steps_left: budget, watch: None }, args)
+}
+
+/// Shows `watch` each scalar that a function without calls computes, until it ends or fails.
+pub(crate) fn watch(function: &Function, args: &[Tensor], budget: u64, watch: &mut dyn FnMut(Const)) {
+    let machine: Machine = Machine { functions: &[], sites: &Sites::default(), steps_left: budget, watch: Some(watch) };
+    execute(function, machine, args).ok();
+}
+
+fn execute<'a>(function: &'a Function, mut machine: Machine<'a>, args: &[Tensor]) -> Result<Vec<Tensor>> {
+    let sites: &Sites = machine.sites;
     if let Some(precondition) = &function.precondition {
-        run_function(precondition, functions, sites, args, budget)?;
+        run_function(precondition, machine.functions, sites, args, machine.steps_left)?;
     }
-    let mut machine: Machine = Machine { functions, sites, steps_left: budget };
     let mut calls: Vec<Activation> = vec![Activation::new(function, args.iter().cloned().map(Value::from).collect())];
     loop {
         let depth: usize = calls.len();
@@ -61,6 +71,7 @@ struct Machine<'a> {
     functions: &'a [Function],
     sites: &'a Sites,
     steps_left: u64,
+    watch: Option<&'a mut dyn FnMut(Const)>,
 }
 
 struct Call<'a> {
@@ -111,7 +122,12 @@ impl<'a> Machine<'a> {
         while !active.pending.is_empty() {
             self.spend(1)?;
             match self.step(active)? {
-                Step::Done(value) => active.finish(value),
+                Step::Done(value) => {
+                    if let (Some(watch), Value::Scalar(scalar)) = (&mut self.watch, &value) {
+                        watch(*scalar);
+                    }
+                    active.finish(value);
+                }
                 Step::Needs(term) => active.pending.push(Pending { term, ready: 0, looping: false }),
                 Step::Calls(call) => return Ok(Some(call)),
             }
