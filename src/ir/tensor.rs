@@ -9,9 +9,13 @@ use crate::source::{Error, Result};
 #[repr(C, align(64))]
 struct Line([u64; 8]);
 
-/// Storage that starts on a cache line. It may be longer than was asked for.
+/// Storage in whole cache lines. It may be longer than was asked for.
 #[derive(Clone, Default)]
-pub(crate) struct Bytes(Vec<Line>);
+pub(crate) struct Bytes {
+    lines: Vec<Line>,
+    /// The bytes of the first line that are left out.
+    start: usize,
+}
 
 impl Bytes {
     /// `None` if there is not enough memory.
@@ -21,7 +25,12 @@ impl Bytes {
         let mut lines: Vec<Line> = Vec::new();
         lines.try_reserve_exact(count).ok()?;
         lines.resize(count, Line::zeroed());
-        Some(Bytes(lines))
+        Some(Bytes { lines, start: 0 })
+    }
+
+    /// With assertions on, the last `length` bytes. Tests then meet unaligned arrays, and can guard an array's end.
+    fn flush(self, length: usize) -> Bytes {
+        if cfg!(debug_assertions) && length > 0 { Bytes { start: self.len() - length, ..self } } else { self }
     }
 }
 
@@ -29,13 +38,13 @@ impl std::ops::Deref for Bytes {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        bytemuck::cast_slice(&self.0)
+        &bytemuck::cast_slice(&self.lines)[self.start..]
     }
 }
 
 impl std::ops::DerefMut for Bytes {
     fn deref_mut(&mut self) -> &mut [u8] {
-        bytemuck::cast_slice_mut(&mut self.0)
+        &mut bytemuck::cast_slice_mut(&mut self.lines)[self.start..]
     }
 }
 
@@ -133,7 +142,8 @@ impl Tensor {
     }
 
     pub(crate) fn zeros(elem: Scalar, shape: &[usize]) -> Result<Tensor> {
-        let bytes: Option<Bytes> = Tensor::count(shape).and_then(|count| Bytes::zeroed(count * elem.bytes()));
+        let length: Option<usize> = Tensor::count(shape).map(|count| count * elem.bytes());
+        let bytes: Option<Bytes> = length.and_then(|length| Some(Bytes::zeroed(length)?.flush(length)));
         let bytes: Bytes =
             bytes.ok_or_else(|| Error::failed(format!("not enough memory for an array of shape {shape:?}")))?;
         Ok(Tensor::from_bytes(elem, shape.to_vec(), bytes))
@@ -147,7 +157,11 @@ impl Tensor {
     }
 
     pub(crate) fn from_const(value: Const) -> Tensor {
-        Tensor::from_bytes(value.ty, Vec::new(), Bytes(vec![Line([value.bits, 0, 0, 0, 0, 0, 0, 0])]))
+        Tensor::from_bytes(
+            value.ty,
+            Vec::new(),
+            Bytes { lines: vec![Line([value.bits, 0, 0, 0, 0, 0, 0, 0])], start: 0 },
+        )
     }
 
     /// `bytes` must be long enough for the shape.

@@ -122,22 +122,7 @@ impl Builder {
             reduction,
         };
         let carried = inits.iter().map(carry).collect();
-        Loop {
-            index: self.var(Scalar::I64),
-            lo,
-            hi,
-            step: 1,
-            carried,
-            test: None,
-            body: Block::default(),
-            vector: None,
-            stream: None,
-            is_filter: false,
-            independent: false,
-            buckets: Vec::new(),
-            spares: Vec::new(),
-            is_tuned: false,
-        }
+        Loop { carried, ..Loop::plain(self.var(Scalar::I64), Range::new(lo, hi), Block::default()) }
     }
 
     pub fn close(&mut self, mut repeat: Loop, body: impl FnOnce(&mut Builder, Var, &[Var]) -> Vec<Var>) -> Vec<Var> {

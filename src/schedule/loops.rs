@@ -226,3 +226,38 @@ pub(crate) struct Foreign {
     pub args: Vec<Var>,
     pub result: Option<Var>,
 }
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Range {
+    pub lo: Var,
+    pub hi: Var,
+    pub step: i64,
+}
+
+impl Range {
+    pub fn new(lo: Var, hi: Var) -> Range {
+        Range { lo, hi, step: 1 }
+    }
+}
+
+impl Loop {
+    /// A loop that carries nothing.
+    pub fn plain(index: Var, Range { lo, hi, step }: Range, body: Block) -> Loop {
+        Loop {
+            index,
+            lo,
+            hi,
+            step,
+            carried: Vec::new(),
+            test: None,
+            body,
+            vector: None,
+            stream: None,
+            is_filter: false,
+            independent: false,
+            buckets: Vec::new(),
+            spares: Vec::new(),
+            is_tuned: false,
+        }
+    }
+}

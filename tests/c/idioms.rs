@@ -2,7 +2,8 @@
 
 use saturate::Math;
 
-use crate::against_gcc::{Function, Style, check};
+use crate::against_gcc::check;
+use crate::function::{Function, Style};
 
 /// Each is well conditioned, so that it can be compared under every mode.
 const KERNELS: &[&str] = &[

@@ -6,6 +6,7 @@ mod against_gcc;
 mod commands;
 #[path = "../common/mod.rs"]
 mod common;
+mod function;
 mod idioms;
 mod nests;
 

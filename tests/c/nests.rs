@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use crate::against_gcc::{Function, STYLES};
+use crate::function::{Function, STYLES};
 
 const COUNTERS: [&str; 3] = ["i", "j", "l"];
 

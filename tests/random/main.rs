@@ -2,128 +2,26 @@
 //!
 //! `SATURATE_SEED` and `SATURATE_CASES` choose other programs, and more of them.
 
+mod compare;
 mod control_programs;
 mod core_programs;
 mod dag_programs;
+mod fpcore_programs;
+#[path = "../c/function.rs"]
+mod function;
+mod guard;
+mod hunt;
 mod nest_programs;
+#[path = "../c/nests.rs"]
+mod nests;
 mod sac_programs;
 mod scan_programs;
 
-use quickcheck::{Arbitrary, Gen, QuickCheck, TestResult};
-use saturate::{Blas, Compiler, Emit, Engine, Error, Extractor, Isa, Math, Options, Results, Source, Tensor};
-
-pub struct Case {
-    pub source: Source,
-    pub args: Vec<(&'static str, Tensor)>,
-}
-
-/// What a case is made from. It shrinks to smaller programs.
-#[derive(Clone, Debug)]
-struct Seed {
-    seed: u64,
-    size: u32,
-}
-
-impl Arbitrary for Seed {
-    fn arbitrary(g: &mut Gen) -> Seed {
-        Seed { seed: u64::arbitrary(g) ^ u64::arbitrary(g).rotate_left(17), size: 2 + u32::from(u8::arbitrary(g)) % 5 }
-    }
-
-    fn shrink(&self) -> Box<dyn Iterator<Item = Seed>> {
-        let Seed { seed, size } = *self;
-        Box::new((1..size).flat_map(move |size| (0..30).map(move |k| Seed { seed: seed.wrapping_add(k), size })))
-    }
-}
-
-impl Seed {
-    fn rng(&self) -> fastrand::Rng {
-        fastrand::Rng::with_seed(self.seed)
-    }
-}
-
-fn check(property: fn(Seed) -> TestResult, cases: u64) {
-    let setting = |name: &str| std::env::var(name).ok().and_then(|value| value.parse().ok());
-    let cases = setting("SATURATE_CASES").unwrap_or(cases);
-    let generator = Gen::from_size_and_seed(100, setting("SATURATE_SEED").unwrap_or(1));
-    QuickCheck::new().rng(generator).tests(cases).min_tests_passed(cases).max_tests(cases * 20).quickcheck(property);
-}
-
-fn options(set: impl FnOnce(&mut Options)) -> Options {
-    let mut options = Options::default();
-    (options.math, options.blas, options.threads) = (Math::Exact, Blas::Builtin, Some(1));
-    set(&mut options);
-    options
-}
-
-fn reference(source: &Source, case: &Case) -> Result<Results, Error> {
-    let compiler =
-        Compiler::new(options(|options| (options.engine, options.optimize) = (Some(Engine::Interp), false)))?;
-    let program = compiler.read(source, None).unwrap_or_else(|error| panic!("{error}\n{}", source.text()));
-    let inputs: Vec<String> = program.inputs().map(str::to_owned).collect();
-    compiler
-        .compile(&program)?
-        .run(case.args.iter().filter(|(name, _)| inputs.iter().any(|input| input == name)).cloned())
-}
-
-/// Equal values, where a zero's sign may differ unless the mode is exact.
-fn agree(got: &Results, want: &Results, math: Math) -> bool {
-    let values = |tensor: &Tensor| {
-        tensor.to_vec::<f64>().or(tensor.to_vec::<f32>().map(|values| values.into_iter().map(f64::from).collect()))
-    };
-    let close = |a: &Tensor, b: &Tensor| {
-        math != Math::Exact && a.shape() == b.shape() && values(a).is_some() && values(a) == values(b)
-    };
-    got.printed() == want.printed()
-        && got.iter().count() == want.iter().count()
-        && got.iter().zip(want.iter()).all(|((_, a), (_, b))| a == b || close(a, b))
-}
-
-/// Compiles a case under `base`, for the counting interpreter and for each instruction set. Where the reference
-/// fails, the optimized program may do anything but crash.
-fn compare(case: &Case, base: &Options, rng: &mut fastrand::Rng) -> TestResult {
-    let want = reference(&case.source, case);
-    let native = [Isa::Scalar, Isa::Avx2, Isa::Avx512]
-        .into_iter()
-        .filter(|isa| isa.is_supported())
-        .map(|isa| (Engine::Native, isa));
-    let fixed: Vec<bool> = case.args.iter().map(|_| rng.u8(..5) == 0).collect();
-    for (engine, isa) in [(Engine::Interp, Isa::Avx2)].into_iter().chain(native) {
-        let mut options = base.clone();
-        (options.engine, options.isa) = (Some(engine), Some(isa));
-        let compiler = Compiler::new(options).unwrap();
-        let mut program = compiler.read(&case.source, None).unwrap();
-        let mut args = Vec::new();
-        for ((name, value), &fix) in case.args.iter().zip(&fixed) {
-            let is_input = program.inputs().any(|input| input == *name);
-            // An array that a C function writes cannot be fixed.
-            if is_input && !(fix && program.fix(name, value.clone()).is_ok()) {
-                args.push((*name, value.clone()));
-            }
-        }
-        let kernel = compiler.compile(&program).unwrap_or_else(|error| panic!("{error}\n{}", case.source.text()));
-        let got = kernel.run(args);
-        let printed = (engine == Engine::Interp)
-            .then(|| reference(&Source::new("printed.core", kernel.emit(Emit::Core).unwrap()), case));
-        let is_right = |got: &Result<Results, Error>| match (got, &want) {
-            (Ok(got), Ok(want)) => agree(got, want, base.math),
-            (Err(error), _) => want.is_err() && !error.brief().contains("internal"),
-            _ => true,
-        };
-        if let Some(wrong) = [&got].into_iter().chain(&printed).find(|got| !is_right(got)) {
-            let stages = [Emit::Core, Emit::Loops].map(|form| kernel.emit(form).unwrap()).join("\n");
-            let setting = format!("{engine:?} {isa:?} {:?} {} fixed {fixed:?}", base.math, base.cost);
-            let show = |results: &Result<Results, Error>| format!("{:?}", results.as_ref().map_err(Error::brief));
-            return TestResult::error(format!(
-                "{setting}\n{}\n{:?}\n{stages}\ngot {}\nwant {}",
-                case.source.text(),
-                case.args,
-                show(wrong),
-                show(&want)
-            ));
-        }
-    }
-    if want.is_ok() { TestResult::passed() } else { TestResult::discard() }
-}
+use compare::{
+    Case, EAGER_NESTS, EAGER_THREADS, FOLLOWING_THREADS, FREE_LIBRARY, UNTUNED, check, compare, options, reference,
+};
+use quickcheck::TestResult;
+use saturate::{Blas, Compiler, Emit, Engine, Extractor, Isa, Math, Options, Source};
 
 /// Any cost model and extractor, and sometimes no rules.
 fn varied(math: Math, rng: &mut fastrand::Rng) -> Options {
@@ -134,8 +32,6 @@ fn varied(math: Math, rng: &mut fastrand::Rng) -> Options {
         options.default_rules = rng.u8(..8) != 0;
     })
 }
-
-const FREE_LIBRARY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/free-library.cost");
 
 #[test]
 fn core_programs_keep_every_bit() {
@@ -197,9 +93,6 @@ fn dags_on_overlapping_memory() {
     );
 }
 
-const EAGER_THREADS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/eager-threads.cost");
-const FOLLOWING_THREADS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/following-threads.cost");
-
 /// The interpreter also reports any element that two parts of a fork would race for.
 #[test]
 fn threads_change_no_result() {
@@ -222,8 +115,6 @@ fn threads_change_no_result() {
         300,
     );
 }
-
-const EAGER_NESTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/eager-nests.cost");
 
 #[test]
 fn reordered_nests_change_no_result() {
@@ -266,8 +157,6 @@ fn most_random_nests_are_reordered() {
         assert!(count >= 4, "{count} of kind {kind}");
     }
 }
-
-const UNTUNED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/untuned.cost");
 
 #[test]
 fn scans_change_no_result() {

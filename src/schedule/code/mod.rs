@@ -7,6 +7,7 @@ mod affine;
 mod checks;
 mod write;
 
+pub(super) use super::loops::Range;
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
@@ -29,13 +30,6 @@ struct Open {
     stmts: Vec<Stmt>,
     /// The depth of the innermost loop or inline block, or 0.
     fence: usize,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Range {
-    pub lo: Var,
-    pub hi: Var,
-    pub step: i64,
 }
 
 struct Variable {

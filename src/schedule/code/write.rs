@@ -4,12 +4,6 @@ use super::{Code, Range};
 use crate::ir::{Prim, Scalar, Site};
 use crate::schedule::loops::{Address, Expr, POINTER, Procedure, Stmt, Var};
 
-impl Range {
-    pub fn new(lo: Var, hi: Var) -> Range {
-        Range { lo, hi, step: 1 }
-    }
-}
-
 impl Code {
     /// Code to be put anywhere in a procedure. All of its variables are in sight, and its constants are known.
     pub fn beside(procedure: &Procedure) -> Code {

@@ -209,29 +209,3 @@ impl Shared<'_> {
         self.finish_loop(repeated, start, apart, f64::INFINITY);
     }
 }
-
-impl Loop {
-    /// A loop that carries nothing.
-    pub(in crate::schedule) fn plain(
-        index: Var,
-        Range { lo, hi, step }: Range,
-        body: crate::schedule::loops::Block,
-    ) -> Loop {
-        Loop {
-            index,
-            lo,
-            hi,
-            step,
-            carried: Vec::new(),
-            test: None,
-            body,
-            vector: None,
-            stream: None,
-            is_filter: false,
-            independent: false,
-            buckets: Vec::new(),
-            spares: Vec::new(),
-            is_tuned: false,
-        }
-    }
-}

@@ -1,7 +1,7 @@
 //! Buckets in a split loop. Each part combines into cells of its own, and the caller gathers those in order.
 
 use super::combine;
-use super::fork::{fold, load};
+use super::fork::fold;
 use crate::ir::{Const, Math, Prim, Scalar, Site};
 use crate::schedule::code::{Code, Range, Scope};
 use crate::schedule::loops::{Address, Block, Buckets, Expr, Loop, POINTER, Stmt, Var, Vector};
@@ -46,10 +46,10 @@ impl Cells {
         fold(code, parts, &[], |code, part, _| {
             let own: Var = self.of_part(code, part);
             self.for_each(code, |code, index| {
-                let partial: Var = load(code, element(own, index), self.elem);
+                let partial: Var = code.load(element(own, index), self.elem);
                 let counts: Var = self.differs(code, partial, self.neutral(math));
                 code.enter(Scope::Arm(None));
-                let old: Var = load(code, element(self.shared, index), self.elem);
+                let old: Var = code.load(element(self.shared, index), self.elem);
                 let new: Var = combine(code, self.prim, old, partial);
                 code.push(Stmt::Store(element(self.shared, index), new));
                 let then: Block = code.close(Vec::new());

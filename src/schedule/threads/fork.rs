@@ -20,12 +20,6 @@ pub(super) fn word(base: Var, position: usize, ty: Scalar) -> Address {
     Address { base, index: None, offset: (position * 8 / ty.bytes()) as i32 }
 }
 
-pub(super) fn load(code: &mut Code, address: Address, ty: Scalar) -> Var {
-    let value: Var = code.fresh(ty);
-    code.push(Stmt::Load(value, address));
-    value
-}
-
 impl Layout {
     /// The pointer to a part's results.
     pub fn results(&self, code: &mut Code, frame: Var, part: Var) -> Var {
@@ -86,7 +80,7 @@ impl Splitter<'_> {
             let results: Var = layout.results(code, frame, part);
             let next = |(position, (carried, &total)): (usize, (&Carried, &Var))| {
                 carried.reduction.map_or(total, |prim| {
-                    let partial: Var = load(code, word(results, position, code.ty(total)), code.ty(total));
+                    let partial: Var = code.load(word(results, position, code.ty(total)), code.ty(total));
                     combine(code, prim, total, partial)
                 })
             };

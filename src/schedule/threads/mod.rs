@@ -67,13 +67,12 @@ pub(crate) fn split(loops: &Arc<LoopProgram>, threads: &Threads) -> Arc<LoopProg
     let mut program: LoopProgram = LoopProgram::clone(loops);
     let mut outlined: Vec<Procedure> = Vec::new();
     for procedure in &mut program.procedures {
-        let vars: Vec<Var> = (0..procedure.types.len() as u32).map(Var).collect();
         let mut splitter: Splitter = Splitter {
             threads,
             parts: threads.count.min(PART_LIMIT) as u32,
             math: loops.math,
             name: &procedure.name,
-            code: Code::continuing(&procedure.types, &vars),
+            code: Code::beside(procedure),
             defined: procedure.params.iter().copied().collect(),
             exprs: FxHashMap::default(),
             slots: FxHashSet::default(),
@@ -82,9 +81,7 @@ pub(crate) fn split(loops: &Arc<LoopProgram>, threads: &Threads) -> Arc<LoopProg
             originals: loops.procedures.len(),
         };
         splitter.block(&mut procedure.body, None);
-        let constants: Procedure = splitter.code.finish(String::new(), Vec::new(), Vec::new());
-        procedure.types = constants.types;
-        procedure.body.stmts.splice(..0, constants.body.stmts);
+        splitter.code.join(procedure);
     }
     if outlined.is_empty() {
         return loops.clone();

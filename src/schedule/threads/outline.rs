@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 
 use super::Splitter;
 use super::buckets::Cells;
-use super::fork::{Layout, fold, load, word};
+use super::fork::{Layout, fold, word};
 use super::survey::Survey;
 use super::work::Plan;
 use crate::ir::{Prim, Scalar};
@@ -72,7 +72,7 @@ impl Splitter<'_> {
         let mut copier: Copier = Copier { from: &self.code, names: FxHashMap::default() };
         for (position, &var) in layout.passed.iter().enumerate() {
             let ty: Scalar = self.code.ty(var);
-            copier.names.insert(var, load(&mut code, word(frame, position, ty), ty));
+            copier.names.insert(var, code.load(word(frame, position, ty), ty));
         }
         for &var in &survey.captured {
             copier.names.entry(var).or_insert_with(|| code.define(self.exprs[&var].clone(), self.code.ty(var), true));
