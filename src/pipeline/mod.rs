@@ -248,6 +248,7 @@ impl Setup {
             round_steps: figure("elimination-steps", 1.0),
             sweep_bytes: figure("sweep-bytes", f64::INFINITY),
             jam_rows: figure("jam-rows", 1.0),
+            stagger_trips: figure("stagger-trips", f64::INFINITY),
             wave_bytes: figure("wave-bytes", f64::INFINITY),
             wave_step_bytes: figure("wave-step-bytes", 0.0),
             short_sums: figure("short-sum-trips", 0.0),

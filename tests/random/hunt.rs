@@ -29,13 +29,13 @@ type Kind = (&'static str, u32, fn(&mut Rng, u32, bool) -> Option<Case>);
 const KINDS: [Kind; 9] = [
     ("core", 400, |rng, size, exact| Some(core_programs::case(rng, size, !exact))),
     ("fpcore", 600, |rng, size, exact| exact.then(|| fpcore_programs::case(rng, size))),
-    ("dag", 250, |rng, size, _| Some(dag_programs::case(rng, size))),
+    ("dag", 200, |rng, size, _| Some(dag_programs::case(rng, size))),
     ("dag, linear algebra", 30, |rng, _, _| Some(dag_programs::linear_algebra(rng))),
-    ("sac", 15, |rng, size, _| Some(sac_programs::case(rng, size))),
-    ("sac, control", 25, |rng, size, _| Some(control_programs::case(rng, size))),
-    ("c", 10, |rng, _, exact| exact.then(|| c_function(rng))),
+    ("sac", 10, |rng, size, _| Some(sac_programs::case(rng, size))),
+    ("sac, control", 15, |rng, size, _| Some(control_programs::case(rng, size))),
+    ("c", 8, |rng, _, exact| exact.then(|| c_function(rng))),
     ("c, nests", 2, |rng, _, _| Some(rng.choice(nest_programs::KINDS)?(rng))),
-    ("c, scans", 8, |rng, _, exact| {
+    ("c, scans", 4, |rng, _, exact| {
         let (body, _) = rng.choice(scan_programs::KINDS)?;
         Some(scan_programs::case(rng, body, exact))
     }),
@@ -60,7 +60,7 @@ fn setting(rng: &mut Rng) -> (Setting, bool) {
             _ => Extractor::Search,
         };
         if options.extractor == Extractor::Ilp {
-            options.time_limit = Duration::from_millis(200);
+            options.time_limit = Duration::from_millis(60);
         }
         let (engine, isa) = rng.choice(targets()).unwrap();
         (options.engine, options.isa, options.threads) = (Some(engine), Some(isa), rng.choice([1, 1, 2, 3]));
@@ -73,7 +73,7 @@ fn setting(rng: &mut Rng) -> (Setting, bool) {
 fn case(rng: &mut Rng, is_exact: bool) -> (&'static str, Case) {
     loop {
         let (name, share, make) = rng.choice(KINDS).unwrap();
-        let size = 2 + rng.u32(..5).min(rng.u32(..5));
+        let size = 1 + (0..3).map(|_| rng.u32(..6)).min().unwrap();
         if let Some(case) = (rng.u32(..1000) < share).then(|| make(rng, size, is_exact)).flatten() {
             return (name, case);
         }

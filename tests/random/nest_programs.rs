@@ -7,7 +7,7 @@ use saturate::{Source, Tensor};
 
 use crate::Case;
 
-pub const KINDS: [fn(&mut Rng) -> Case; 4] = [contraction, columns, sweeps, elimination];
+pub const KINDS: [fn(&mut Rng) -> Case; 5] = [contraction, columns, sweeps, elimination, triangle];
 
 fn pick(rng: &mut Rng, options: &[&str]) -> String {
     options[rng.usize(..options.len())].to_owned()
@@ -147,5 +147,19 @@ fn elimination(rng: &mut Rng) -> Case {
         pick(rng, &cross)
     );
     let sizes = [size(rng, 26), size(rng, 26), 0];
+    function(rng, "unsigned", sizes, &body)
+}
+
+fn triangle(rng: &mut Rng) -> Case {
+    let rows = pick(rng, &["i = 0; i < n; i++", "i = 0; i < n; i++", "i = n - 1; i >= 0; i--", "i = 2; i < n; i++"]);
+    let columns = pick(rng, &["0; j < i", "0; j < i", "1; j <= i + 1", "i + 1; j < n", "i; j < m", "0; j < n - i"]);
+    let v = pick(rng, &["x[j]", "x[j]", "x[j]", "y[j]", "x[j + 2]", "x[s - j - 1]", "a[p][j]", "a[j][i]"]);
+    let first = pick(rng, &["0", "y[i]", "x[i]", "x[i + 1]", "x[3]", "a[p][i]"]);
+    let last =
+        pick(rng, &["x[i] = y[i] - sum", "x[i] = sum", "x[i + 1] += sum", "a[p][i] = sum", "if (sum & 1) x[i] = 1"]);
+    let body = format!(
+        "for (int {rows}) {{\n T sum = {first};\n for (int j = {columns}; j++) sum += a[i][j] * {v};\n {last};\n}}"
+    );
+    let sizes = [size(rng, 30), size(rng, 30), size(rng, 30)];
     function(rng, "unsigned", sizes, &body)
 }

@@ -39,7 +39,10 @@ impl Pass<'_> {
             let mut copiers: Vec<Copier> = (0..rows).map(row).collect();
             for stmt in &outer.body.stmts {
                 match stmt {
-                    Stmt::Loop(inner) => together(code, &mut copiers, inner, accumulators),
+                    Stmt::Loop(inner) => {
+                        let range: Range = copiers[0].range(inner);
+                        together(code, &mut copiers, inner, range, accumulators);
+                    }
                     _ => copiers.iter_mut().for_each(|copier| copier.stmt(code, stmt)),
                 }
             }
@@ -53,8 +56,14 @@ impl Pass<'_> {
     }
 
     /// How many vector registers may hold sums.
-    fn accumulators(&self) -> usize {
+    pub(super) fn accumulators(&self) -> usize {
         if self.tuning.vector_bytes >= 64 { 12 } else { 8 }
+    }
+
+    /// How many rows can share inner loops that carry `sums` values and have `size` statements, if several can.
+    pub(super) fn most_rows(&self, sums: usize, size: usize) -> Option<usize> {
+        let most: usize = (whole(self.tuning.jam_rows).min(8) as usize).min(self.accumulators() / sums.max(1));
+        Some(1 << most.min(SIZE_LIMIT / size.max(1)).checked_ilog2()?).filter(|&rows| rows > 1)
     }
 
     fn rows_to_jam(&mut self, outer: &Loop) -> Option<usize> {
@@ -66,12 +75,10 @@ impl Pass<'_> {
         };
         let sums: usize = inner_loops(outer).map(|inner| inner.carried.len()).max()?;
         let size: usize = inner_loops(outer).map(|inner| inner.body.stmts.len()).sum();
-        let most: usize = (whole(self.tuning.jam_rows).min(8) as usize).min(self.accumulators() / sums.max(1));
-        let rows: usize = 1 << most.min(SIZE_LIMIT / size.max(1)).checked_ilog2()?;
+        let rows: usize = self.most_rows(sums, size)?;
         let is_short: bool = self.code.distance(outer.lo, outer.hi).is_some_and(|count| count < rows as i64);
         let is_rows: bool = is_plain(outer) && outer.vector.is_none() && outer.carried.is_empty();
-        if rows < 2 || is_short || !is_rows || outer.body.stmts.len() > SIZE_LIMIT || !outer.body.stmts.iter().all(fits)
-        {
+        if is_short || !is_rows || outer.body.stmts.len() > SIZE_LIMIT || !outer.body.stmts.iter().all(fits) {
             return None;
         }
         let (mut probe, code): (Copier, &mut Code) = (Copier::default(), &mut self.code);
@@ -95,8 +102,7 @@ impl Pass<'_> {
 }
 
 /// Writes one loop with the body of `inner` for each row.
-fn together(code: &mut Code, copiers: &mut [Copier], inner: &Loop, accumulators: usize) {
-    let range: Range = copiers[0].range(inner);
+pub(super) fn together(code: &mut Code, copiers: &mut [Copier], inner: &Loop, range: Range, accumulators: usize) {
     let index: Var = code.enter_loop(range, true);
     for copier in copiers.iter_mut() {
         copier.bind(inner.index, index);

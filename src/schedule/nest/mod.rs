@@ -1,7 +1,7 @@
 //! Reorders the iterations of loop nests for the sake of registers and caches.
 //!
 //! These passes change no operation and no order of operations on one value, so they hold under every `--math`. The
-//! one exception follows a mark that the loop already has: a reduction whose order is free may be left to threads.
+//! one exception follows a mark that the loop already has: a reduction whose order is free may be reordered.
 //! They run on the loops that are executed, and not on those whose operations are counted.
 
 mod columns;
@@ -11,6 +11,7 @@ mod jam;
 pub(super) mod search;
 mod settle;
 mod short;
+mod stagger;
 mod tiles;
 mod waves;
 
@@ -44,6 +45,8 @@ pub(crate) struct Tuning {
     pub sweep_bytes: f64,
     /// How many rows share one pass of an inner loop.
     pub jam_rows: f64,
+    /// The fewest iterations that rows of a triangle must have in common to share them.
+    pub stagger_trips: f64,
     /// The most bytes that a wave keeps in use, and that one sweep takes at a time.
     pub wave_bytes: f64,
     pub wave_step_bytes: f64,
@@ -76,6 +79,7 @@ pub(super) fn tune(procedure: &mut Procedure, tuning: &Tuning) {
         merge(procedure, &Fills::default());
     }
     run(procedure, tuning, jam::jam);
+    run(procedure, tuning, stagger::stagger);
     run(procedure, tuning, waves::skew);
     apply(procedure, tuning, |pass, body| pass.add_scalar_versions(body, &FxHashSet::default(), 0));
 }

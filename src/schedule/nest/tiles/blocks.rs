@@ -20,6 +20,8 @@ use crate::schedule::loops::{Stmt, Var, Vector};
 const SLICE_LIMIT: i64 = 1024;
 const BLOCK_LIMIT: i64 = 1024;
 const BAND_PANELS: i64 = 16;
+/// The steps that are packed at a time where each step is a stream of its own.
+const STRETCH: i64 = 8;
 /// Bounds of more bits than this keep the nest as it was.
 const BOUND_BITS: u32 = 40;
 
@@ -190,12 +192,17 @@ impl Pass<'_> {
             let before: Var = code.sub(rows.lo, block.lo);
             Packed { arrays: &room.left, start: code.mul(before, sizes.slice), first: slice.lo, width: shape.rows }
         };
-        if !room.left.is_empty() {
-            self.pieces(block, shape.rows, |pass, rows| {
+        let pack = |pass: &mut Self, stretch: Range| {
+            pass.pieces(block, shape.rows, |pass, rows| {
                 let packed: Packed = left(&mut pass.code, rows);
-                let steps: Range = nest.steps_within(&mut pass.code, slice, [rows, band], [false, true]);
+                let steps: Range = nest.steps_within(&mut pass.code, stretch, [rows, band], [false, true]);
                 pass.pack_rows(nest, rows, steps, &packed);
             });
+        };
+        match (room.left.is_empty(), nest.left.are_transposed) {
+            (true, _) => {}
+            (_, true) => self.pieces(slice, STRETCH, pack),
+            (_, false) => pack(self, slice),
         }
         self.pieces(band, shape.columns, |pass, columns| {
             let code: &mut Code = &mut pass.code;

@@ -54,6 +54,8 @@ struct Operands {
     values: Vec<Var>,
     /// Whether they are elements that lie in memory as a tile reads them.
     are_in_place: bool,
+    /// Whether some are made from elements that lie the other way.
+    are_transposed: bool,
 }
 
 /// A bound that moves with the row or with the column.
@@ -148,6 +150,12 @@ impl<'a> Contraction<'a> {
         };
 
         (self.left.are_in_place, self.right.are_in_place) = (true, true);
+        self.left.are_transposed = self.steps.body.stmts.iter().any(|stmt| match *stmt {
+            Stmt::Load(var, _) => {
+                self.needs(var) == ROW | STEP | MEMORY && stride(code, var, self.rows.index) == Some(1)
+            }
+            _ => false,
+        });
         let mut wanted: FxHashSet<Var> = self.steps.body.yields.iter().copied().collect();
         for stmt in self.straight().rev() {
             let Some(var) = Some(stmt.results()[0]).filter(|var| wanted.contains(var)) else { continue };
