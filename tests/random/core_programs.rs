@@ -151,6 +151,8 @@ impl Writer<'_> {
             (4, _) if size > 0 => {
                 format!("({} {} {})", self.pick(&["and", "or", "xor"]), self.test(size / 2), self.test(size / 2))
             }
+            // The same test comes back in other loops, also in those whose results this one uses.
+            (6, Some(_)) => format!("(> (get a {}) {})", self.position("n", 0), self.pick(&["0.5", "0.5", "-1.0"])),
             (5, _) if size > 0 => format!("(not {})", self.test(size - 1)),
             _ => {
                 let ty = self.any_type();

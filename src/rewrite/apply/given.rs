@@ -177,8 +177,11 @@ impl Writer<'_> {
     }
 
     fn operands_knowing(&mut self, node: &Node, knowledge: &mut Knowledge) -> Option<Node> {
+        // A loop may bind anew an index that a fact speaks of, since loops over one range share their index.
+        let is_told = |&index: &Id| knowledge.facts.iter().any(|&(fact, _)| self.graph.mentions(fact, index));
+        let end: usize = node.bound().filter(is_told).and(node.op.binder()).unwrap_or(usize::MAX);
         let operand = |(k, &arg): (usize, &Id)| {
-            if is_open(node.op, k) { self.knowing(arg, knowledge) } else { Some(self.graph.find(arg)) }
+            if k < end && is_open(node.op, k) { self.knowing(arg, knowledge) } else { Some(self.graph.find(arg)) }
         };
         node.args.iter().enumerate().map(operand).collect::<Option<Args>>().map(|args| node.with(args))
     }
