@@ -9,10 +9,12 @@ use super::copy::Copier;
 use super::{Pass, is_straight};
 use crate::ir::Prim;
 use crate::schedule::code::{Range, Scope};
-use crate::schedule::loops::{Block, Expr, If, Loop, Stmt, Var};
+use crate::schedule::loops::{Block, Expr, If, Loop, Stmt, Var, Vector};
 
 /// The most statements of a light loop.
 const LIGHT_LIMIT: usize = 14;
+/// A loop that stores has a scalar remainder, in place of a masked one, if it has fewer vectors than this.
+const VECTOR_LIMIT: i64 = 4;
 
 impl Pass<'_> {
     /// `recent` has the classes that the sequential loops around a block write.
@@ -57,12 +59,29 @@ impl Pass<'_> {
     }
 
     fn both_versions(&mut self, repeated: &Loop, least: i64) -> Vec<Stmt> {
+        let accessed = repeated.body.stmts.iter().filter_map(|stmt| match *stmt {
+            Stmt::Load(var, _) | Stmt::Store(_, var) => Some(self.code.ty(var).bytes().max(4)),
+            _ => None,
+        });
+        let lanes: i64 = (self.tuning.vector_bytes / accessed.max().unwrap_or(8)).max(1) as i64;
         let (code, range): (_, Range) = (&mut self.code, Range::new(repeated.lo, repeated.hi));
         code.enter(Scope::Arm(None));
         let count: Var = code.length(range);
-        let cond: Var = code.with(Prim::Lt, count, least);
+        let splits: bool = repeated.carried.is_empty() && lanes > 1;
+        let left: Var = if splits { code.with(Prim::And, count, lanes - 1) } else { count };
+        let bound: i64 = if splits { least.max(VECTOR_LIMIT * lanes) } else { least };
+        let tests: [Var; 2] = [code.with(Prim::Lt, left, least), code.with(Prim::Lt, count, bound)];
+        let cond: Var = code.all(&tests);
         code.enter(Scope::Arm(None));
-        let scalar: Loop = Loop { vector: None, ..Copier::default().repeat(code, repeated, range) };
+        let mut rest: Range = range;
+        if splits {
+            let done: Var = code.sub(count, left);
+            let done: Var = code.with(Prim::Max, done, 0);
+            rest.lo = code.add(range.lo, done);
+            let whole: Loop = Copier::default().repeat(code, repeated, Range::new(range.lo, rest.lo));
+            code.push(Stmt::Loop(Box::new(Loop { vector: Some(Vector { unroll: 1 }), ..whole })));
+        }
+        let scalar: Loop = Loop { vector: None, ..Copier::default().repeat(code, repeated, rest) };
         let results = |repeated: &Loop| repeated.carried.iter().map(|carried| carried.result).collect::<Vec<Var>>();
         let yields: Vec<Var> = results(&scalar);
         code.push(Stmt::Loop(Box::new(scalar)));
