@@ -263,6 +263,8 @@ impl Setup {
         Scanning {
             stream_bytes: figure("stream-bytes"),
             stream_row_bytes: figure("stream-row-bytes"),
+            fetch_bytes: figure("fetch-bytes"),
+            fetch_step_bytes: figure("fetch-step-bytes"),
             search_block: figure("search-block"),
         }
     }

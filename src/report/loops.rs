@@ -255,8 +255,9 @@ impl Printer<'_> {
         let step: String = if repeated.step == 1 { String::new() } else { format!(" step {}", repeated.step) };
         let vector: String = repeated.vector.map_or(String::new(), |vector| format!("  # vector x {}", vector.unroll));
         let vector: &str = if repeated.is_filter { "  # filter in lanes" } else { &vector };
-        let stream: String =
-            repeated.stream.map_or(String::new(), |stream| format!(", streams if {}", self.text(stream.is_large)));
+        let stream: String = repeated.stream.map_or(String::new(), |stream| {
+            format!(", {} if {}", if stream.stores { "streams" } else { "fetches ahead" }, self.text(stream.is_large))
+        });
         self.line(format!(
             "for {index} in {} .. {}{step}{vector}{stream}",
             self.text(repeated.lo),

@@ -215,6 +215,8 @@ pub(crate) struct Stream {
     pub stores: bool,
     /// A bit for each load among those statements, from the lowest up: whether what follows its data is needed soon.
     pub fetched: u32,
+    /// An `i64` from outside the loop: how many bytes further on that data lies, if it is known.
+    pub ahead: Option<Var>,
 }
 
 /// A call of a C function under the System V convention.

@@ -4,6 +4,7 @@ mod alike;
 mod clean;
 mod code;
 mod emit;
+mod fetch;
 mod filter;
 pub(crate) mod loops;
 mod memory;
@@ -51,6 +52,9 @@ pub(crate) struct Scanning {
     /// The fewest bytes that a nest fills, in all and in each row, if its stores are to go past the caches.
     pub stream_bytes: f64,
     pub stream_row_bytes: f64,
+    /// The fewest bytes that a loop's rows span if they are to be fetched ahead, and the most from one to the next.
+    pub fetch_bytes: f64,
+    pub fetch_step_bytes: f64,
     /// How many iterations of a search are probed at once.
     pub search_block: f64,
 }
@@ -75,6 +79,7 @@ impl Schedule {
                 if tuning.vector_bytes > 0 {
                     nest::search::probe(procedure, scanning.search_block);
                     stream::mark(procedure, if position == 0 { &entry.params } else { &[] }, scanning);
+                    fetch::mark(procedure, scanning);
                 }
                 if tuning.vector_bytes >= 64 {
                     filter::mark(procedure);

@@ -137,7 +137,7 @@ impl Marker {
             }
             later.extend(bases.into_iter().map(|base| self.classes.class(base)));
             let stores: bool = filled.is_some();
-            *row.stream = (stores || fetched != 0).then_some(Stream { is_large, stores, fetched });
+            *row.stream = (stores || fetched != 0).then_some(Stream { is_large, stores, fetched, ahead: None });
         }
     }
 

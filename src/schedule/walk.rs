@@ -2,7 +2,7 @@
 
 use smallvec::{SmallVec, smallvec};
 
-use super::loops::{Address, Block, Expr, Loop, Stmt, Var};
+use super::loops::{Address, Block, Expr, Loop, Stmt, Stream, Var};
 
 impl Stmt {
     /// The variables that the statement itself reads, without those in its blocks.
@@ -46,7 +46,7 @@ impl Stmt {
             Stmt::Loop(repeated) => {
                 let Loop { lo, hi, carried, buckets, stream, .. } = &mut **repeated;
                 let buckets = buckets.iter_mut().flat_map(|it| it.extents.iter_mut().chain([&mut it.pointer]));
-                let marks = buckets.chain(stream.as_mut().map(|stream| &mut stream.is_large));
+                let marks = buckets.chain(stream.iter_mut().flat_map(Stream::operands_mut));
                 [lo, hi].into_iter().chain(carried.iter_mut().map(|carried| &mut carried.init)).chain(marks).collect()
             }
             Stmt::Call { args, .. } => args.iter_mut().collect(),
@@ -89,7 +89,17 @@ impl Loop {
     /// The variables that describe its buckets and its stream.
     pub fn mark_operands(&self) -> impl Iterator<Item = Var> {
         let buckets = self.buckets.iter().flat_map(|buckets| buckets.extents.iter().copied().chain([buckets.pointer]));
-        buckets.chain(self.stream.map(|stream| stream.is_large))
+        buckets.chain(self.stream.into_iter().flat_map(Stream::operands))
+    }
+}
+
+impl Stream {
+    pub fn operands(self) -> impl Iterator<Item = Var> {
+        std::iter::once(self.is_large).chain(self.ahead)
+    }
+
+    pub fn operands_mut(&mut self) -> impl Iterator<Item = &mut Var> {
+        std::iter::once(&mut self.is_large).chain(&mut self.ahead)
     }
 }
 

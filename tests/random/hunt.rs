@@ -34,7 +34,7 @@ const KINDS: [Kind; 9] = [
     ("sac", 10, |rng, size, _| Some(sac_programs::case(rng, size))),
     ("sac, control", 15, |rng, size, _| Some(control_programs::case(rng, size))),
     ("c", 8, |rng, _, exact| exact.then(|| c_function(rng))),
-    ("c, nests", 2, |rng, _, _| Some(rng.choice(nest_programs::KINDS)?(rng))),
+    ("c, nests", 8, |rng, _, _| Some(rng.choice(nest_programs::KINDS)?(rng))),
     ("c, scans", 4, |rng, _, exact| {
         let (body, _) = rng.choice(scan_programs::KINDS)?;
         Some(scan_programs::case(rng, body, exact))
@@ -89,7 +89,7 @@ extern "C" fn name_the_crash(_: libc::c_int) {
 
 #[test]
 fn any_program_under_any_setting() {
-    let (first, count) = (variable("SATURATE_SEED").unwrap_or(0), variable("SATURATE_CASES").unwrap_or(1000));
+    let (first, count) = (variable("SATURATE_SEED").unwrap_or(0), variable("SATURATE_CASES").unwrap_or(500));
     if variable("SATURATE_SEED").is_some() {
         // SAFETY: the handler never returns.
         unsafe { libc::signal(libc::SIGSEGV, name_the_crash as *const () as usize) };

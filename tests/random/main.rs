@@ -137,7 +137,23 @@ fn reordered_nests_change_no_result() {
     );
 }
 
-/// The test above would pass as well if no nest were reordered.
+/// The tests above would pass as well if no row were fetched ahead.
+#[test]
+fn rows_that_are_reduced_are_fetched_ahead() {
+    let compiler = Compiler::new(options(|options| {
+        (options.math, options.blas) = (Math::Fast, Blas::None);
+        (options.cost, options.isa) = (EAGER_NESTS.to_owned(), Some(Isa::Avx2));
+    }))
+    .unwrap();
+    let fetches = |seed: &u64| {
+        let case = nest_programs::KINDS[4](&mut fastrand::Rng::with_seed(*seed));
+        let kernel = compiler.compile(&compiler.read(&case.source, None).unwrap()).unwrap();
+        kernel.emit(Emit::Loops).unwrap().contains("fetches ahead")
+    };
+    assert!((0..12).filter(fetches).count() >= 6);
+}
+
+/// The tests above would pass as well if no nest were reordered.
 #[test]
 fn most_random_nests_are_reordered() {
     for (kind, make) in nest_programs::KINDS.into_iter().enumerate() {

@@ -104,7 +104,7 @@ impl Splitter<'_> {
             let next: Var = code.with(Prim::Add, chunk, 1);
             let mut copy: Loop = Loop { lo: cuts.start(code, chunk), hi: cuts.start(code, next), ..repeated.clone() };
             copy.carried.iter_mut().zip(inits).for_each(|(carried, &init)| carried.init = init);
-            copy.stream.iter_mut().for_each(|stream| stream.is_large = copier.names[&stream.is_large]);
+            copy.stream.iter_mut().flat_map(|stream| stream.operands_mut()).for_each(|var| *var = copier.names[var]);
             copier.repeat(code, &mut copy);
             let results: Vec<Var> = copy.carried.iter().map(|carried| carried.result).collect();
             code.push(Stmt::Loop(Box::new(copy)));

@@ -28,7 +28,7 @@ impl<'a> Survey<'a> {
         survey.uses([repeated.lo, repeated.hi]);
         survey.uses(repeated.spares.iter().map(|spare| spare.count));
         survey.uses(repeated.buckets.iter().map(|buckets| buckets.pointer));
-        survey.uses(repeated.stream.map(|stream| stream.is_large));
+        survey.uses(repeated.stream.into_iter().flat_map(|stream| stream.operands()));
         survey.enter(repeated);
         survey.block(&repeated.body)?;
         Some(survey)

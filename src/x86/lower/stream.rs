@@ -14,6 +14,8 @@ const LINE_BYTES: i64 = 64;
 /// these.
 const LEAST_AHEAD: i64 = 2048;
 const MOST_AHEAD: i64 = 16384;
+/// Where the way to the next row is known, a short row fetches the one that is so many further on.
+const SHORT_ROWS_AHEAD: i64 = 8;
 
 /// What a main loop does otherwise than usual.
 #[derive(Clone, Default)]
@@ -34,7 +36,8 @@ pub(super) fn calls_out(block: &Block) -> bool {
 impl Lowerer<'_> {
     /// If a loop is marked: whether its `count` iterations from `lo` on are to stream, and how.
     pub(super) fn streaming(&mut self, repeat: &Loop, lo: Word, count: Word) -> (Word, Streaming) {
-        let (Some(Stream { is_large, stores, fetched }), Some(plan), 1) = (repeat.stream, &self.plan, repeat.step)
+        let (Some(Stream { is_large, stores, fetched, ahead }), Some(plan), 1) =
+            (repeat.stream, &self.plan, repeat.step)
         else {
             return (FALSE, Streaming::default());
         };
@@ -62,6 +65,12 @@ impl Lowerer<'_> {
         }
         for (address, var) in loaded {
             let row: Word = self.b.prim(Prim::Mul, INDEX, &[count, int(self.ty(var).bytes() as i64)]);
+            if let Some(next) = ahead.map(|ahead| self.scalar(ahead)) {
+                let is_short: Word = self.b.prim(Prim::Lt, INDEX, &[row, int(LEAST_AHEAD / 2)]);
+                let later: Word = self.b.prim(Prim::Mul, INDEX, &[next, int(SHORT_ROWS_AHEAD)]);
+                streaming.fetches.push((address, self.ty(var), self.b.select(INDEX, is_short, later, next)));
+                continue;
+            }
             let row: Word = self.b.prim(Prim::Max, INDEX, &[row, int(LEAST_AHEAD)]);
             let is_near: Word = self.b.prim(Prim::Le, INDEX, &[row, int(MOST_AHEAD)]);
             streaming.fetches.push((address, self.ty(var), self.b.select(INDEX, is_near, row, int(LEAST_AHEAD))));

@@ -224,7 +224,7 @@ impl Generator {
         let inits: Vec<(Var, Option<Prim>)> = types.iter().map(reduction).collect();
         let vector = Some(Vector { unroll: self.one_of(&[1, 2, 4, 8]) });
         let (is_large, fetched) = (self.value(b, Scalar::Bool), self.rng.u32(..));
-        let stream = self.rng.bool().then_some(Stream { is_large, stores: true, fetched });
+        let stream = self.rng.bool().then_some(Stream { is_large, stores: true, fetched, ahead: None });
         let repeat = Loop { step: self.one_of(&[1, 1, 1, 2]), vector, stream, ..b.open(lo, hi, &inits) };
         b.close(repeat, |b, i, vars| {
             let middle = b.int(MIDDLE);
