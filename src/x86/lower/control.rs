@@ -12,7 +12,7 @@ use crate::x86::select::{FALSE, Form, INDEX, Label, TRUE, Word, int};
 
 /// A scalar loop over buckets with at most so many statements takes so many iterations at a time.
 const UNROLLED_STATEMENTS: usize = 16;
-const UNROLL: i64 = 4;
+const UNROLL: i64 = 8;
 /// The fewest iterations of a reduction through a gather that are worth vectors.
 const GATHERED_FROM: i64 = 40;
 
