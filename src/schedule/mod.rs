@@ -9,6 +9,7 @@ mod filter;
 pub(crate) mod loops;
 mod memory;
 mod merge;
+mod narrow;
 mod nest;
 mod place;
 mod plain;
@@ -84,6 +85,7 @@ impl Schedule {
                 if tuning.vector_bytes >= 64 {
                     filter::mark(procedure);
                 }
+                narrow::narrow(procedure);
             }
         }
         Arc::new(match entry.origin.as_deref() {
