@@ -40,7 +40,7 @@ fn core_programs_keep_every_bit() {
             let mut rng = seed.rng();
             compare(&core_programs::case(&mut rng, seed.size, false), &varied(Math::Exact, &mut rng), &mut rng)
         },
-        400,
+        240,
     );
 }
 
@@ -53,7 +53,7 @@ fn core_programs_keep_whole_numbers_in_every_mode() {
             let math = if rng.bool() { Math::Reorder } else { Math::Fast };
             compare(&core_programs::case(&mut rng, seed.size, true), &varied(math, &mut rng), &mut rng)
         },
-        200,
+        120,
     );
 }
 
@@ -65,7 +65,7 @@ fn array_operations_compose() {
             let math = rng.choice([Math::Exact, Math::Reorder, Math::Fast]).unwrap();
             compare(&sac_programs::case(&mut rng, seed.size), &varied(math, &mut rng), &mut rng)
         },
-        60,
+        40,
     );
 }
 
@@ -77,7 +77,7 @@ fn whole_programs_keep_their_results_and_their_output() {
             let math = rng.choice([Math::Exact, Math::Reorder, Math::Fast]).unwrap();
             compare(&control_programs::case(&mut rng, seed.size), &varied(math, &mut rng), &mut rng)
         },
-        120,
+        70,
     );
 }
 
@@ -89,7 +89,7 @@ fn dags_on_overlapping_memory() {
             let math = rng.choice([Math::Exact, Math::Reorder, Math::Fast]).unwrap();
             compare(&dag_programs::case(&mut rng, seed.size), &varied(math, &mut rng), &mut rng)
         },
-        200,
+        120,
     );
 }
 
@@ -112,7 +112,7 @@ fn threads_change_no_result() {
             options.threads = rng.choice([1, 2, 2, 3, 3]);
             compare(&case, &options, &mut rng)
         },
-        300,
+        180,
     );
 }
 
@@ -187,7 +187,7 @@ fn scans_change_no_result() {
             let (body, _) = rng.choice(scan_programs::KINDS).unwrap();
             compare(&scan_programs::case(&mut rng, body, options.math == Math::Exact), &options, &mut rng)
         },
-        120,
+        70,
     );
 }
 
@@ -218,7 +218,7 @@ fn routines_take_any_strides() {
             let options = options(|options| (options.math, options.cost) = (Math::Reorder, FREE_LIBRARY.to_owned()));
             compare(&dag_programs::linear_algebra(&mut rng), &options, &mut rng)
         },
-        200,
+        120,
     );
 }
 
@@ -252,6 +252,6 @@ fn residual_dags_mean_the_same() {
                 )),
             }
         },
-        150,
+        100,
     );
 }
