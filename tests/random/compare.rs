@@ -110,6 +110,10 @@ pub fn fault(case: &Case, want: &Result<Results, Error>, setting: &Setting, fixe
     let got = kernel.run(args);
     let printed = (options.engine == Some(Engine::Interp))
         .then(|| reference(&Source::new("printed.core", kernel.emit(Emit::Core).unwrap()), case));
+    // The terms of a C function refuse the arguments for which its sequential version runs.
+    let is_c = case.source.name().ends_with(".c");
+    let printed =
+        printed.filter(|got| !(is_c && got.as_ref().is_err_and(|error| error.brief().contains("is declared"))));
     let is_right = |got: &Result<Results, Error>| match (got, want) {
         (Ok(got), Ok(want)) => agree(got, want, options.math),
         (Err(error), _) => want.is_err() && !error.brief().contains("internal"),
