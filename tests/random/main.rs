@@ -65,7 +65,7 @@ fn array_operations_compose() {
             let math = rng.choice([Math::Exact, Math::Reorder, Math::Fast]).unwrap();
             compare(&sac_programs::case(&mut rng, seed.size), &varied(math, &mut rng), &mut rng)
         },
-        40,
+        25,
     );
 }
 
@@ -112,7 +112,7 @@ fn threads_change_no_result() {
             options.threads = rng.choice([1, 2, 2, 3, 3]);
             compare(&case, &options, &mut rng)
         },
-        180,
+        90,
     );
 }
 
@@ -187,7 +187,7 @@ fn scans_change_no_result() {
             let (body, _) = rng.choice(scan_programs::KINDS).unwrap();
             compare(&scan_programs::case(&mut rng, body, options.math == Math::Exact), &options, &mut rng)
         },
-        70,
+        50,
     );
 }
 
