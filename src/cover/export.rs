@@ -65,7 +65,7 @@ impl Labels<'_> {
     }
 
     fn class_data(&self, want: u32, choices: &[u32]) -> ClassData {
-        let Want { class, nonterminal, home } = self.wants[want as usize];
+        let Want { class, nonterminal, home, .. } = self.wants[want as usize];
         let mut extra: HashMap<String, String> = HashMap::from([
             ("nonterminal".to_owned(), self.model.nonterminals[nonterminal].clone()),
             ("loop".to_owned(), home.to_string()),

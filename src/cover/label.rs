@@ -34,6 +34,8 @@ pub(super) struct Want {
     pub nonterminal: Nonterminal,
     /// The loop that it belongs to. Loop 0 is the function's body.
     pub home: usize,
+    /// The update that it acts for, if several have the same elements. Each then pays for making them.
+    pub writer: Option<Id>,
 }
 
 /// One choice: a production that matched, or a leaf.
@@ -87,6 +89,8 @@ pub(crate) struct Labels<'a> {
     /// How many arrays are fused on the first way to each want, and how many may be.
     fusions: Vec<u32>,
     fusion_limit: u32,
+    /// How many updates write each class.
+    writers: FxHashMap<Id, u32>,
     numbers: FxHashMap<Want, u32>,
     candidates: FxHashMap<(Nonterminal, Option<Op>), std::rc::Rc<[usize]>>,
 }
@@ -106,6 +110,10 @@ impl<'a> Labels<'a> {
             runs: 1.0,
         };
         let arrays: usize = graph.classes().filter(|class| class.data.best.op == Op::Build).count();
+        let mut writers: FxHashMap<Id, u32> = FxHashMap::default();
+        for node in graph.classes().flat_map(|class| &class.nodes).filter(|node| node.op == Op::Update) {
+            *writers.entry(graph.find(node.args[1])).or_default() += 1;
+        }
         let mut labels: Labels = Labels {
             graph,
             model,
@@ -119,6 +127,7 @@ impl<'a> Labels<'a> {
             looked_ahead: false,
             fusions: Vec::new(),
             fusion_limit: (FUSION_BUDGET / arrays.max(1)).max(2) as u32,
+            writers,
             numbers: FxHashMap::default(),
             candidates: FxHashMap::default(),
         };
@@ -154,12 +163,13 @@ impl<'a> Labels<'a> {
     }
 
     fn want(&mut self, class: Id, nonterminal: Nonterminal, within: usize) -> Option<u32> {
-        let home: usize = self.home(class, within)?;
-        let want: Want = Want {
-            class: self.graph.find(class),
-            nonterminal,
-            home: if goal(nonterminal).acts() { within } else { home },
-        };
+        self.want_for(None, class, nonterminal, within)
+    }
+
+    fn want_for(&mut self, writer: Option<Id>, class: Id, nonterminal: Nonterminal, within: usize) -> Option<u32> {
+        let (home, class): (usize, Id) = (self.home(class, within)?, self.graph.find(class));
+        let (home, writer) = if goal(nonterminal).acts() { (within, writer) } else { (home, None) };
+        let want: Want = Want { class, nonterminal, home, writer };
         Some(*self.numbers.entry(want).or_insert_with(|| {
             self.wants.push(want);
             self.choices.classes.push(Vec::new());
@@ -278,11 +288,11 @@ impl<'a> Labels<'a> {
             }
         }
         for (k, (class, nonterminal)) in leaves.into_iter().enumerate() {
-            derivation.leaves.push(self.want(
-                class,
-                nonterminal,
-                if k < outside_leaves { want.home } else { inside },
-            )?);
+            let is_shared: bool = action == Action::Op(Op::Update)
+                && self.writers.get(&self.graph.find(class)).is_some_and(|&count| count > 1);
+            let writer: Option<Id> = if is_shared { Some(want.class) } else { want.writer };
+            let within: usize = if k < outside_leaves { want.home } else { inside };
+            derivation.leaves.push(self.want_for(writer, class, nonterminal, within)?);
         }
         derivation.share = (node.map(|node| node.op) == Some(Op::If)).then(|| self.estimator.share(classes[0]));
         self.push(number, derivation);

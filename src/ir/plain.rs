@@ -122,6 +122,8 @@ pub(crate) struct Origin {
     pub axes: Vec<Vec<Axis>>,
     /// By input: its value, if that is known at compile time. It has then left the signature.
     pub fixed: Vec<Option<Tensor>>,
+    /// The arrays whose contents the caller ignores afterwards.
+    pub scratch: Vec<usize>,
 }
 
 /// The extent of one axis of an input, from the scalar inputs alone.
@@ -132,6 +134,8 @@ pub(crate) struct Axis {
     pub reach: Option<Id>,
     /// What the terms take it to be where only a pointer is given.
     pub assumed: Option<Id>,
+    /// Whether a pointer is trusted to have all that is declared.
+    pub is_whole: bool,
 }
 
 impl Expr {
@@ -245,6 +249,18 @@ impl Origin {
     /// The position among the inputs of each parameter that is still in the signature.
     pub fn open(&self) -> impl Iterator<Item = usize> {
         (0..self.fixed.len()).filter(|&input| self.fixed[input].is_none())
+    }
+
+    /// Whether a pointer at this position is trusted to have all of a declared shape.
+    pub fn is_as_declared(&self, param: usize) -> bool {
+        self.open().nth(param).is_some_and(|input| self.axes[input].iter().all(|axis| axis.is_whole))
+    }
+
+    /// Whether the parameter at this position is a scratch array that no other can be interleaved with.
+    pub fn is_scratch(&self, param: usize) -> bool {
+        let is_plain: bool = self.plain.arrays.iter().all(|array| !array.is_restrict);
+        let input: Option<Input> = self.open().nth(param).map(|input| self.plain.inputs[input]);
+        is_plain && self.scratch.iter().any(|&array| input == Some(Input::Array(array)))
     }
 
     /// Whether the parameter at this position is an array that the statements write.

@@ -12,8 +12,9 @@ use crate::ir::{Const, Prim, Scalar};
 /// The most statements of a filter, before its branch and in it.
 const SIZE_LIMIT: usize = 200;
 
-/// Sets `is_filter` wherever it holds.
-pub(super) fn mark(procedure: &mut Procedure) {
+/// Sets `is_filter` wherever it holds. Vectors of 32 bytes have no masked store of elements below 32 bits.
+pub(super) fn mark(procedure: &mut Procedure, vector_bytes: usize) {
+    let least_bytes: usize = if vector_bytes >= 64 { 1 } else { 4 };
     let (classes, mut ones): (Classes, FxHashSet<Var>) = (Classes::of(procedure), FxHashSet::default());
     let mut pending: Vec<&mut Block> = vec![&mut procedure.body];
     while let Some(block) = pending.pop() {
@@ -21,7 +22,7 @@ pub(super) fn mark(procedure: &mut Procedure) {
             match stmt {
                 Stmt::Let(var, Expr::Const(value)) if *value == Const::int(value.ty, 1) => _ = ones.insert(*var),
                 Stmt::Loop(repeated) if repeated.vector.is_some() => continue,
-                Stmt::Loop(repeated) if has_form(repeated, &procedure.types, &ones).is_some() => {
+                Stmt::Loop(repeated) if has_form(repeated, &procedure.types, &ones, least_bytes).is_some() => {
                     let is_apart: bool = is_apart(stmt, &classes);
                     if let Stmt::Loop(repeated) = stmt {
                         repeated.is_filter = is_apart;
@@ -49,7 +50,7 @@ fn is_quiet(stmt: &Stmt) -> bool {
         || (matches!(stmt, Stmt::If(_)) && stmt.blocks().iter().all(|arm| arm.stmts.iter().all(is_straight)))
 }
 
-fn has_form(repeated: &Loop, types: &[Scalar], ones: &FxHashSet<Var>) -> Option<()> {
+fn has_form(repeated: &Loop, types: &[Scalar], ones: &FxHashSet<Var>, least_bytes: usize) -> Option<()> {
     let ([carried], Some((Stmt::If(branch), before))) = (&repeated.carried[..], repeated.body.stmts.split_last())
     else {
         return None;
@@ -77,9 +78,10 @@ fn has_form(repeated: &Loop, types: &[Scalar], ones: &FxHashSet<Var>) -> Option<
             Stmt::Let(var, Expr::Prim(Prim::Add, ref args)) if then.yields == [var] => {
                 adds_one = args.contains(&count) && args.iter().any(|arg| ones.contains(arg));
             }
-            Stmt::Store(address, _) => {
+            Stmt::Store(address, value) => {
                 let is_fixed: bool = !inside.contains(&address.base) && address.base != count;
-                (is_fixed && positions.contains(&address.index?)).then_some(())?;
+                let is_wide: bool = types[value.0 as usize].bytes() >= least_bytes;
+                (is_fixed && is_wide && positions.contains(&address.index?)).then_some(())?;
             }
             _ => is_quiet(stmt).then_some(())?,
         }

@@ -17,7 +17,7 @@ pub(crate) struct Var(pub u32);
 pub(crate) const POINTER: Scalar = Scalar::U64;
 /// The longest stride, in elements, at which vector code moves whole vectors and permutes them.
 pub(crate) const NEAR_STRIDE: i64 = 4;
-/// The libm operators that AVX-512 code computes without a call, from `Reorder` on.
+/// The libm operators that vector code computes without a call, from `Reorder` on.
 pub(crate) const INLINE_MATH: [Prim; 6] = [Prim::Exp, Prim::Exp2, Prim::Log, Prim::Log2, Prim::Erf, Prim::Tanh];
 
 #[derive(Clone, Debug)]
@@ -160,6 +160,8 @@ pub(crate) struct Loop {
     /// Set if it is a [filter](super::filter) that reads nothing that it writes. Which of several failures is reported
     /// is then open.
     pub is_filter: bool,
+    /// Set if it is a vector loop whose iterations may run twice: it carries nothing, and reads nothing that it writes.
+    pub is_repeatable: bool,
     /// Set if iterations may run in any order, as far as arrays go: the loop has no `test`, carries only reductions and
     /// `spares`, and no iteration writes an element that another reads or writes. What an iteration allocates is its own.
     pub independent: bool,
@@ -256,6 +258,7 @@ impl Loop {
             vector: None,
             stream: None,
             is_filter: false,
+            is_repeatable: false,
             independent: false,
             buckets: Vec::new(),
             spares: Vec::new(),

@@ -11,6 +11,7 @@ mod memory;
 mod merge;
 mod narrow;
 mod nest;
+mod overlap;
 mod place;
 mod plain;
 mod reuse;
@@ -25,9 +26,11 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use crate::cover::{Action, Cover};
+use crate::ir::plain::Origin;
 use crate::ir::{Function, Instance, Math, Op, Tensor};
 use crate::source::Result;
-use loops::{LoopProgram, Procedure};
+use loops::{LoopProgram, Procedure, Var};
+use nest::Argument;
 pub(crate) use nest::Tuning;
 use place::Placement;
 pub(crate) use plain::Caller;
@@ -76,14 +79,15 @@ impl Schedule {
         }
         if let Some((tuning, scanning)) = tuning {
             for (position, procedure) in loops.procedures.iter_mut().enumerate() {
-                nest::tune(procedure, tuning);
+                let arguments: Vec<Argument> =
+                    if position == 0 { arguments(entry, procedure, caller) } else { Vec::new() };
+                nest::tune(procedure, &arguments, tuning);
                 if tuning.vector_bytes > 0 {
                     nest::search::probe(procedure, scanning.search_block);
                     stream::mark(procedure, if position == 0 { &entry.params } else { &[] }, scanning);
                     fetch::mark(procedure, scanning);
-                }
-                if tuning.vector_bytes >= 64 {
-                    filter::mark(procedure);
+                    filter::mark(procedure, tuning.vector_bytes);
+                    overlap::mark(procedure);
                 }
                 narrow::narrow(procedure);
             }
@@ -93,6 +97,22 @@ impl Schedule {
             None => loops,
         })
     }
+}
+
+/// The arrays among the parameters of the entry. A bare pointer has the shape that is declared, if one is.
+fn arguments(entry: &Function, procedure: &Procedure, caller: Caller) -> Vec<Argument> {
+    let origin: Option<&Origin> = entry.origin.as_deref().filter(|_| caller == Caller::Pointers);
+    let (mut rest, mut arguments): (&[Var], Vec<Argument>) = (&procedure.params, Vec::new());
+    for (position, param) in entry.params.iter().enumerate() {
+        let words: &[Var] = rest.split_off(..1 + param.dims.len()).expect("each parameter has its words");
+        let exists: bool = origin.is_none_or(|origin| origin.is_as_declared(position));
+        arguments.extend((words.len() > 1).then(|| Argument {
+            pointer: words[0],
+            extents: exists.then(|| words[1..].to_vec()),
+            is_scratch: origin.is_some_and(|origin| origin.is_scratch(position)),
+        }));
+    }
+    arguments
 }
 
 /// The loops that stand in for a routine's C function.

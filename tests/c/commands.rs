@@ -153,6 +153,17 @@ fn a_sequential_loop_copies_no_array() {
 }
 
 #[test]
+fn a_sweep_that_is_copied_back_is_computed_once() {
+    let folder = with(
+        "void f(int n, double a[n], double b[n]) { for (int t = 0; t < 10; t++) {\n\
+         for (int i = 1; i < n - 1; i++) b[i] = a[i - 1] + a[i] + a[i + 1];\n\
+         for (int i = 1; i < n - 1; i++) a[i] = b[i]; } }",
+    );
+    let counts = &folder.json(&format!("run p.c --count --arg a={}", json!(vec![1; 102])))["counts"];
+    assert_eq!([&counts["temporary"], &counts["loads"], &counts["stores"]], [0, 4000, 2000], "{counts}");
+}
+
+#[test]
 fn the_vector_axis_is_the_one_that_fills_its_lanes() {
     for body in [
         "for (int i = 0; i < n; i++) { double t = x[i]; x[i] = t - y[i]; y[i] = t + y[i]; }",
@@ -197,6 +208,29 @@ fn scratch_arrays_need_not_be_written() {
     assert_eq!((&report["results"], &report["counts"]["stores"]), (&json!({ "y": [4.0, 6.0, 8.0] }), &json!(3)));
     assert_eq!(results(&folder, "--arg x=[1]"), json!({ "t": [2.0], "y": [4.0] }));
     folder.refuses("opt p.c --scratch tt", 2, &["`tt`", "did you mean `t`"]);
+}
+
+#[test]
+fn a_time_loop_alternates_between_an_array_and_its_scratch() {
+    let sweeps = "for (int t = 0; t < steps; t++) {\n\
+        for (int i = 1; i < n - 1; i++) for (int j = 1; j < m - 1; j++) w[i][j] = u[i - 1][j] - u[i][j + 1] + t;\n\
+        for (int i = 1; i < n - 1; i++) for (int j = 1; j < m - 1; j++) u[i][j] = w[i][j]; }";
+    let function =
+        |name: &str| format!("void {name}(int steps, int n, int m, int u[n][m], int w[n][m]) {{ {sweeps} }}");
+    let folder = with(&function("f"));
+    // The status is 1 for a wrong result, else 2 if the corner of `w` was ever written.
+    let main = "#include <string.h>\n#include \"p.h\"\nint main(void) { int status = 0;\n\
+        for (int steps = -3; steps < 10; steps++) { int u[2][19][23], w[2][19][23] = {0};\n\
+        for (int k = 0; k < 19 * 23; k++) u[0][k / 23][k % 23] = u[1][k / 23][k % 23] = 1 + k * k % 17;\n\
+        f(steps, 19, 23, u[0], w[0]); g(steps, 19, 23, u[1], w[1]);\n\
+        if (memcmp(u[0], u[1], sizeof u[0])) return 1;\n if (w[0][0][0]) status = 2; }\n return status; }";
+    folder.file("main.c", &format!("{}\n{main}", function("g")));
+    for (flags, status) in [("--scratch w", 2), ("", 0)] {
+        folder.text(&format!("build p.c -o p.o {flags}"));
+        let mut run = Command::new("sh");
+        let outcome = run.args(["-c", "gcc main.c p.o -o main || exit 9; ./main"]).current_dir(folder.path()).status();
+        assert_eq!(outcome.unwrap().code(), Some(status), "{flags}");
+    }
 }
 
 #[test]

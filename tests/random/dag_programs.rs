@@ -134,7 +134,7 @@ pub fn linear_algebra(rng: &mut Rng) -> Case {
     let text = format!("I=Iota(M)\nJ=Iota(N)\nK=Iota(P)\nStore({target},{value})\n");
     let places = if rng.bool() { [40..41, 260..261, 480..481] } else { [250..330, 250..330, 250..330] };
     let sizes =
-        [("M", 0..10), ("N", 0..10), ("P", 0..10), ("L", 4..16), ("S", -1..3), ("Alpha", -1..3), ("Beta", -1..3)];
+        [("M", 0..10), ("N", 0..10), ("P", 0..10), ("L", 0..16), ("S", -1..3), ("Alpha", -1..3), ("Beta", -1..3)];
     let args = sizes
         .into_iter()
         .chain(["X", "Y", "Z"].into_iter().zip(places))

@@ -175,6 +175,19 @@ fn most_random_nests_are_reordered() {
 }
 
 #[test]
+fn many_random_time_loops_alternate() {
+    let compiler = Compiler::new(options(|options| options.cost = EAGER_NESTS.to_owned())).unwrap();
+    let alternates = |seed: &u64| {
+        let case = nest_programs::KINDS[5](&mut fastrand::Rng::with_seed(*seed));
+        let kernel = compiler.compile(&compiler.read(&case.source, None).unwrap()).unwrap();
+        // That is the number of pairs of steps.
+        kernel.emit(Emit::Loops).unwrap().contains(" >> 1) : 0")
+    };
+    let count = (0..12).filter(alternates).count();
+    assert!(count >= 4, "{count}");
+}
+
+#[test]
 fn scans_change_no_result() {
     check(
         |seed| {
@@ -194,9 +207,12 @@ fn scans_change_no_result() {
 /// The test above would pass as well if all those loops ran as they are written.
 #[test]
 fn most_random_scans_run_in_lanes() {
+    [Isa::Avx2, Isa::Avx512].into_iter().for_each(scans_run_in_lanes);
+}
+
+fn scans_run_in_lanes(isa: Isa) {
     let compiler = Compiler::new(options(|options| {
-        (options.cost, options.isa, options.engine) =
-            (EAGER_THREADS.to_owned(), Some(Isa::Avx512), Some(Engine::Interp));
+        (options.cost, options.isa, options.engine) = (EAGER_THREADS.to_owned(), Some(isa), Some(Engine::Interp));
     }));
     let compiler = compiler.unwrap();
     for (body, sign) in scan_programs::KINDS {
@@ -206,7 +222,7 @@ fn most_random_scans_run_in_lanes() {
             kernel.emit(Emit::Loops).unwrap().contains(sign)
         };
         let count = (0..12).filter(shows).count();
-        assert!(count >= 4, "{count} show `{sign}`");
+        assert!(count >= 4, "{count} show `{sign}` under {isa:?}");
     }
 }
 

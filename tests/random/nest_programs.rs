@@ -7,7 +7,7 @@ use saturate::{Source, Tensor};
 
 use crate::Case;
 
-pub const KINDS: [fn(&mut Rng) -> Case; 5] = [contraction, columns, sweeps, elimination, triangle];
+pub const KINDS: [fn(&mut Rng) -> Case; 6] = [contraction, columns, sweeps, elimination, triangle, copied_back];
 
 fn pick(rng: &mut Rng, options: &[&str]) -> String {
     options[rng.usize(..options.len())].to_owned()
@@ -123,6 +123,45 @@ fn sweeps(rng: &mut Rng) -> Case {
     let time = pick(rng, &["for (int t = 0; t < p; t++)", "for (int t = 0; t < p; t++)", "int t = 1;"]);
     let body = format!("{time} {{\n{}\n}}", all[..rng.usize(1..=3)].join("\n"));
     let sizes = [size(rng, if is_flat { 300 } else { 40 }), size(rng, 10), size(rng, 7)];
+    let ty = pick(rng, &["unsigned", "unsigned", "long"]);
+    function(rng, &ty, sizes, &body)
+}
+
+/// A time loop that sweeps into local arrays and copies them back.
+fn copied_back(rng: &mut Rng) -> Case {
+    let is_flat = rng.u8(..4) == 0;
+    let ([u, v], shape, at) = if is_flat { (["x", "y"], "[s]", "[i]") } else { (["a", "b"], "[s][s]", "[i][j]") };
+    let mut read = || {
+        let array = pick(rng, &[u, u, v]);
+        let row = format!("[{}]", pick(rng, &["i", "i - 1", "i + 1", "i + 2", "2"]));
+        if is_flat { array + &row } else { format!("{array}{row}[{}]", pick(rng, &["j", "j - 1", "j + 1", "i"])) }
+    };
+    let values = [format!("{} + {} - {} + t", read(), read(), read()), format!("{} > 0 ? {} : 1", read(), read())];
+    let nest = |rows: &str, body: &str| match is_flat {
+        true => format!("for (int {rows}; i++) {{ {body} }}"),
+        false => format!("for (int {rows}; i++) for (int j = 1; j < m; j++) {{ {body} }}"),
+    };
+    let (mut sweep, mut back) = (format!("w{at} = {};", values[0]), format!("{u}{at} = w{at};"));
+    if rng.u8(..3) == 0 {
+        (sweep, back) = (format!("{sweep} z{at} = {};", values[1]), format!("{back} {v}{at} = z{at};"));
+    }
+    let (mut rows, mut during, mut after) = (["i = 1; i < n"; 2], String::new(), "");
+    match rng.u8(..14) {
+        0 => rows[1] = "i = 2; i < n",
+        1 => rows = ["i = t + 1; i < n"; 2],
+        2 => back += &format!(" {u}{at} += 1;"),
+        3 => during = format!("{u}{} += 1;", if is_flat { "[0]" } else { "[0][1]" }),
+        4 => after = if is_flat { "c[0][0] = w[0] + w[1];" } else { "c[0][0] = w[0][1] + w[1][1];" },
+        _ => {}
+    }
+    let body = format!(
+        "T w{shape}, z{shape};\nfor (int i = 0; i < s; i++) for (int j = 0; j < s; j++) w{at} = z{at} = 5;\n\
+         for (int t = {}; t < p; t++) {{\n{}\n{}\n{during}\n}}\n{after}",
+        pick(rng, &["0", "0", "1", "4"]),
+        nest(rows[0], &sweep),
+        nest(rows[1], &back)
+    );
+    let sizes = [size(rng, if is_flat { 100 } else { 30 }), size(rng, 10), size(rng, 7)];
     let ty = pick(rng, &["unsigned", "unsigned", "long"]);
     function(rng, &ty, sizes, &body)
 }

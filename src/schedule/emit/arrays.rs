@@ -38,6 +38,8 @@ pub(super) struct Access {
     pub arms: SmallVec<[(Var, bool); 2]>,
     /// The operator, if it is the load or the store of a `bucket`.
     pub bucket: Option<Prim>,
+    /// Whether it is a library's write to elements that the code just before the call has written too.
+    pub is_repeated: bool,
 }
 
 impl View {
@@ -111,6 +113,7 @@ impl Shared<'_> {
             nest,
             arms: self.code.arms(),
             bucket: None,
+            is_repeated: false,
         });
         let buffer = &self.buffers[view.buffer];
         (buffer.snapshot.unwrap_or(buffer.pointer), flat)

@@ -87,13 +87,12 @@ impl Emitter<'_, '_> {
 impl Shared<'_> {
     /// Whether, among the accesses from `start` on, a read of `old` could come after a write to its place in `new`.
     fn clashes(&mut self, start: usize, old: BufferId, new: BufferId) -> Var {
-        let of = |buffer: BufferId, writes: bool| {
-            self.accesses
-                .iter()
-                .enumerate()
-                .skip(start)
-                .filter(move |(_, access)| access.buffer == buffer && access.writes == writes)
-        };
+        let of =
+            |buffer: BufferId, writes: bool| {
+                self.accesses.iter().enumerate().skip(start).filter(move |(_, access)| {
+                    access.buffer == buffer && access.writes == writes && !access.is_repeated
+                })
+            };
         let code: &mut Code = &mut self.code;
         if of(old, false).count() * of(new, true).count() > PAIR_LIMIT {
             return code.truth(true);

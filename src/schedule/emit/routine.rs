@@ -117,6 +117,24 @@ impl Shared<'_> {
         (self.code.int(usable) != Some(0)).then_some((usable, args))
     }
 
+    /// Makes `target` hold `start`. Tells whether a write of all of it is then among the accesses.
+    fn start_with(&mut self, start: &View, target: &View) -> bool {
+        let (pointer, snapshot) = (self.buffers[start.buffer].pointer, self.buffers[start.buffer].snapshot);
+        let is_there: bool =
+            pointer == self.buffers[target.buffer].pointer && start.same_positions(target, &mut self.code);
+        // An update reads from a copy where earlier writes may have changed what lies there.
+        let differs: Var = match snapshot {
+            _ if !is_there => self.code.truth(true),
+            Some(snapshot) => self.code.prim(Prim::Ne, &[snapshot, pointer]),
+            None => return false,
+        };
+        self.when(differs, Vec::new(), |shared| {
+            shared.copy(start, target);
+            Vec::new()
+        });
+        true
+    }
+
     fn call(
         &mut self,
         routine: &Routine,
@@ -125,18 +143,12 @@ impl Shared<'_> {
         args: Vec<Option<Var>>,
     ) -> Option<Var> {
         let result: usize = routine.params().len();
-        if let Some((start, target)) =
-            routine.accumulates.map(|operand| (operands[operand].array(), operands[result].array()))
-        {
-            let is_there: bool = self.buffers[start.buffer].pointer == self.buffers[target.buffer].pointer
-                && start.same_positions(target, &mut self.code);
-            if !is_there {
-                self.copy(start, target);
-            }
-        }
+        let is_noted: bool =
+            routine.accumulates.is_some_and(|start| self.start_with(operands[start].array(), operands[result].array()));
         let mut pointer = |operand: usize| {
             let all: View = operands[operand].array().spread(&mut self.code);
             let (base, flat) = self.access(&all, operand == result, false);
+            self.accesses.last_mut().expect("it was just noted").is_repeated = is_noted && operand == result;
             let (zero, elem) = (self.code.number(0), self.buffers[all.buffer].elem);
             let first: Var = all.own.iter().fold(flat, |flat, &index| self.code.at(flat, index, zero));
             let address = self.code.address(base, first, elem);

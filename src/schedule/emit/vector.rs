@@ -24,7 +24,7 @@ struct Survey {
     operations: usize,
     /// Operations that vector code does one lane at a time.
     serial: usize,
-    /// Math functions that AVX-512 code computes in line, and the others.
+    /// Math functions that vector code computes in line, and the others.
     inlined: usize,
     called: usize,
     loops: usize,
@@ -97,8 +97,8 @@ impl Shared<'_> {
         let unroll: u8 = match survey.operations + accesses.len() {
             _ if survey.serial + gathered + near > 0 => 1,
             // A function in line is a long chain, and the copies take its steps together.
-            size @ 0..=200 if self.setting.vector_bytes >= 64 && survey.inlined > 0 && survey.called == 0 => {
-                if size <= 100 { 4 } else { 2 }
+            size @ 0..=200 if survey.inlined > 0 && survey.called == 0 => {
+                if size <= 100 || self.setting.vector_bytes < 64 { 4 } else { 2 }
             }
             // Many operations on one value are mostly a chain, whose latency more copies hide. That takes 32 registers.
             8..=14 if self.setting.vector_bytes >= 64 && accesses.len() <= 2 && survey.loops == 0 => 8,

@@ -4,6 +4,7 @@
 //! one exception follows a mark that the loop already has: a reduction whose order is free may be reordered.
 //! They run on the loops that are executed, and not on those whose operations are counted.
 
+mod alternate;
 mod columns;
 mod copy;
 mod eliminate;
@@ -39,6 +40,8 @@ pub(crate) struct Tuning {
     /// The most bytes of the packed columns and of the packed rows.
     pub panel_bytes: f64,
     pub block_bytes: f64,
+    /// The bytes of one step of a panel, if that is more than a register tile takes.
+    pub line_bytes: f64,
     /// The steps of an elimination that are taken together.
     pub round_steps: f64,
     /// The fewest bytes of a matrix whose columns are reduced row by row.
@@ -47,12 +50,23 @@ pub(crate) struct Tuning {
     pub jam_rows: f64,
     /// The fewest iterations that rows of a triangle must have in common to share them.
     pub stagger_trips: f64,
+    /// How many times over a time loop must sweep its array, if it is to alternate between two.
+    pub alternate_sweeps: f64,
     /// The most bytes that a wave keeps in use, and that one sweep takes at a time.
     pub wave_bytes: f64,
     pub wave_step_bytes: f64,
     /// The fewest iterations that are worth vectors in a loop that reads recent stores, if it reduces and if not.
     pub short_sums: f64,
     pub short_stores: f64,
+}
+
+/// An array that the entry is given. No two of them overlap, unless both are only read.
+pub(super) struct Argument {
+    pub pointer: Var,
+    /// Set if all the elements of this shape are known to exist.
+    pub extents: Option<Vec<Var>>,
+    /// Whether any of those may be left holding anything.
+    pub is_scratch: bool,
 }
 
 /// What a pass works with. Every variable that the procedure had is in sight of `code`.
@@ -66,21 +80,23 @@ struct Pass<'a> {
 }
 
 /// Writes what takes the place of the first statements of a list, and tells how many those are.
-type Rewrite = fn(&mut Pass, &[Stmt]) -> Option<usize>;
+type Rewrite<'a> = &'a dyn Fn(&mut Pass, &[Stmt]) -> Option<usize>;
 
-pub(super) fn tune(procedure: &mut Procedure, tuning: &Tuning) {
+pub(super) fn tune(procedure: &mut Procedure, arguments: &[Argument], tuning: &Tuning) {
     if !has_nest(&procedure.body, 2) {
         return;
     }
-    settle::settle(procedure);
-    run(procedure, tuning, eliminate::block);
-    run(procedure, tuning, tiles::tile);
-    if run(procedure, tuning, columns::interchange) {
+    settle::settle(procedure, arguments);
+    let buffers: alternate::Buffers = alternate::Buffers::of(procedure, arguments);
+    run(procedure, tuning, &|pass, stmts| alternate::alternate(pass, stmts, &buffers));
+    run(procedure, tuning, &eliminate::block);
+    run(procedure, tuning, &tiles::tile);
+    if run(procedure, tuning, &columns::interchange) {
         merge(procedure, &Fills::default());
     }
-    run(procedure, tuning, jam::jam);
-    run(procedure, tuning, stagger::stagger);
-    run(procedure, tuning, waves::skew);
+    run(procedure, tuning, &jam::jam);
+    run(procedure, tuning, &stagger::stagger);
+    run(procedure, tuning, &waves::skew);
     apply(procedure, tuning, |pass, body| pass.add_scalar_versions(body, &FxHashSet::default(), 0));
 }
 

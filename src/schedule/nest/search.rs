@@ -28,7 +28,7 @@ enum Trigger {
 /// Rewrites each search to take `block` iterations at a time, rounded down to a power of 2.
 pub(in crate::schedule) fn probe(procedure: &mut Procedure, block: f64) {
     // This also rids a filter of the pointers that it carries.
-    settle::settle(procedure);
+    settle::settle(procedure, &[]);
     if !(2.0..1e6).contains(&block) {
         return;
     }

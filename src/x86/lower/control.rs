@@ -186,7 +186,7 @@ impl Lowerer<'_> {
             self.has_streamed = Some(false);
         }
         let vectorize: bool = repeat.vector.is_some() && self.plan.is_none() && self.b.isa.vector_bytes() > 0;
-        let sifts: bool = repeat.is_filter && self.plan.is_none() && self.b.isa == Isa::Avx512;
+        let sifts: bool = repeat.is_filter && self.plan.is_none() && self.b.isa != Isa::Scalar;
         let results: Vec<Word> = if let Some(plan) = vectorize.then(|| Plan::new(repeat, self.types)).flatten() {
             if plan.gathers && !repeat.carried.is_empty() && is_innermost(repeat) {
                 self.gathering_loop(repeat, plan)

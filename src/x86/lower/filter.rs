@@ -1,4 +1,4 @@
-//! A filter under AVX-512, one vector of iterations at a time.
+//! A filter, one vector of iterations at a time.
 //!
 //! The lanes that pass get successive counts. Each store packs their values together and writes just that many.
 

@@ -6,6 +6,9 @@
 //! A store across two cache lines takes several times as long as one within a line. So a long loop that stores first
 //! takes, under a mask, the iterations before its store is aligned. A loop that reduces does not, since its result
 //! would then depend on where its arrays are.
+//!
+//! Under AVX2 a masked store is slow. A loop that stores has a mask only for its last vector, and if its iterations may
+//! run twice, not even there: its first and last vectors overlap their neighbours.
 
 use super::Lowerer;
 use super::control::{column, is_innermost};
@@ -14,6 +17,7 @@ use super::stream::Streaming;
 use super::value::Value;
 use crate::ir::{Const, Prim, Scalar};
 use crate::schedule::loops::{Address, Carried, Loop, Stmt, Var};
+use crate::x86::Isa;
 use crate::x86::machine::Cc;
 use crate::x86::select::{FALSE, FLAG, Form, INDEX, TRUE, Word, int};
 
@@ -65,6 +69,10 @@ impl Lowerer<'_> {
         let actual: Vec<Word> = ones.iter().map(|&var| self.scalar(var)).collect();
         self.bind(ones, &vec![int(1); ones.len()]);
         self.b.enter_region(widest);
+        let overlaps: Word = match self.spares_masks(repeat) && repeat.is_repeatable {
+            true => self.b.prim(Prim::Ge, COUNT, &[count, int(self.lanes.into())]),
+            false => FALSE,
+        };
         let (lo, count): (Word, Word) = self.align(repeat, lo, count).unwrap_or((lo, count));
         let copies: usize =
             repeat.vector.map_or(1, |vector| usize::from(vector.unroll).clamp(1, 8).next_power_of_two());
@@ -97,7 +105,10 @@ impl Lowerer<'_> {
 
         let left: Word = self.b.prim(Prim::And, COUNT, &[count, int(group - 1)]);
         let any: Word = self.b.prim(Prim::Ne, COUNT, &[left, int(0)]);
-        let sums: Vec<Word> = self.when(any, &forms, &sums, |this, _| this.tail(repeat, copies, [middle, left], &sums));
+        let sums: Vec<Word> = self.when(any, &forms, &sums, |this, _| match this.spares_masks(repeat) {
+            true => this.bare_tail(repeat, copies, [middle, left], overlaps, &sums),
+            false => this.tail(repeat, copies, [middle, left], &sums),
+        });
 
         let results: Vec<Word> =
             repeat.carried.iter().zip(sums).map(|(carried, sum)| self.result(carried, sum)).collect();
@@ -131,7 +142,8 @@ impl Lowerer<'_> {
         let is_off: Word = self.b.prim(Prim::Ne, COUNT, &[head, int(0)]);
         let pays: Word = self.b.prim(Prim::And, FLAG, &[is_long, is_off]);
         let rest: Vec<Word> = self.when(pays, &[INDEX, COUNT], &[lo, count], |this, _| {
-            this.tail(repeat, 1, [lo, head], &[]);
+            let overlaps: bool = this.spares_masks(repeat) && repeat.is_repeatable;
+            this.tail(repeat, 1, [lo, if overlaps { int(this.lanes.into()) } else { head }], &[]);
             vec![this.b.prim(Prim::Add, INDEX, &[lo, head]), this.b.prim(Prim::Sub, COUNT, &[count, head])]
         });
         Some((rest[0], rest[1]))
@@ -193,6 +205,39 @@ impl Lowerer<'_> {
         self.b.prim(operator(carried), self.packed(self.ty(carried.var)), &halves)
     }
 
+    /// Whether the iterations left over are worth more code that has no masks.
+    fn spares_masks(&self, repeat: &Loop) -> bool {
+        let stores: bool = repeat.body.stmts.iter().any(|stmt| matches!(stmt, Stmt::Store(..)));
+        self.b.isa == Isa::Avx2 && stores && repeat.step == 1 && is_innermost(repeat)
+    }
+
+    /// [`Lowerer::tail`] by whole vectors as far as they go. If it `overlaps`, the last one ends where the loop does.
+    fn bare_tail(&mut self, repeat: &Loop, copies: usize, span: [Word; 2], overlaps: Word, sums: &[Word]) -> Vec<Word> {
+        let ([from, left], lanes): ([Word; 2], i64) = (span, self.lanes.into());
+        let forms: Vec<Form> = self.forms(&column(repeat, |carried| carried.var));
+        let whole: Word = if copies == 1 { int(0) } else { self.b.prim(Prim::And, COUNT, &[left, int(-lanes)]) };
+        let bare: Word = self.b.select(COUNT, overlaps, left, whole);
+        let any: Word = self.b.prim(Prim::Ne, COUNT, &[bare, int(0)]);
+        let sums: Vec<Word> = self.when(any, &forms, sums, |this, _| {
+            let last: Word = this.b.prim(Prim::Sub, INDEX, &[this.scalar(repeat.hi), int(lanes)]);
+            let vector = |this: &mut Self, index: Word, sums: &[Word]| {
+                let index: Word = if overlaps == FALSE { index } else { this.b.prim(Prim::Min, INDEX, &[index, last]) };
+                this.masks = vec![TRUE];
+                this.iterations(repeat, index, sums)
+            };
+            if copies == 1 || matches!(bare, Word::Const(bare) if bare <= lanes as u64) {
+                return vector(this, from, sums);
+            }
+            this.vectors(repeat, [from, bare], sums, |this, index, _, sums| vector(this, index, sums))
+        });
+        let rest: Word = if bare == left { int(0) } else { self.b.prim(Prim::Sub, COUNT, &[left, bare]) };
+        let any: Word = self.b.prim(Prim::Ne, COUNT, &[rest, int(0)]);
+        self.when(any, &forms, &sums, |this, _| {
+            let from: Word = this.b.prim(Prim::Add, INDEX, &[from, bare]);
+            this.tail(repeat, 1, [from, rest], &sums)
+        })
+    }
+
     /// The last `left` iterations, which are fewer than the main loop takes at once.
     fn tail(&mut self, repeat: &Loop, copies: usize, [from, left]: [Word; 2], sums: &[Word]) -> Vec<Word> {
         let lanes: i64 = self.lanes.into();
@@ -205,9 +250,21 @@ impl Lowerer<'_> {
         if copies == 1 || matches!(left, Word::Const(left) if left <= lanes as u64) {
             return masked(self, from, left, sums);
         }
+        self.vectors(repeat, [from, left], sums, masked)
+    }
+
+    /// A loop over the vectors of `left` iterations. `body` takes the index, how many are left, and the accumulators.
+    fn vectors(
+        &mut self,
+        repeat: &Loop,
+        [from, left]: [Word; 2],
+        sums: &[Word],
+        body: impl FnOnce(&mut Self, Word, Word, &[Word]) -> Vec<Word>,
+    ) -> Vec<Word> {
+        let lanes: i64 = self.lanes.into();
         let forms: Vec<Form> = [vec![INDEX; 2], self.forms(&column(repeat, |carried| carried.var))].concat();
         let carried: Vec<Word> = self.enter_loop(repeat, forms, &[&[from, left], sums].concat(), false);
-        let sums: Vec<Word> = masked(self, carried[0], carried[1], &carried[2..]);
+        let sums: Vec<Word> = body(self, carried[0], carried[1], &carried[2..]);
         let index: Word = self.b.advance(carried[0], repeat.step.wrapping_mul(lanes));
         let left: Word = self.b.count_down(carried[1], lanes);
         self.b.repeat_if(Cc::Above, &[&[index, left], &sums[..]].concat());

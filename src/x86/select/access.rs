@@ -4,7 +4,7 @@ use iced_x86::Mnemonic::*;
 
 use super::{Builder, FALSE, Form, INDEX, Sum, TRUE, Word, immediate, int, table};
 use crate::ir::{Prim, Scalar};
-use crate::x86::machine::{Arg, Base, Mem, Op, Reg, VECTOR};
+use crate::x86::machine::{Arg, Base, GENERAL, Mem, Op, Reg, VECTOR};
 
 /// Where the lanes of a vector are in memory.
 pub(in crate::x86) enum Spread {
@@ -111,14 +111,14 @@ impl Builder<'_> {
         }
     }
 
-    /// Under AVX-512, stores the `count` lanes of `mask` one after another.
+    /// Stores the `count` lanes of `mask` one after another.
     pub fn store_packed(&mut self, form: Form, first: &Sum, word: Word, mask: Word, count: Word) {
         if form.is_mask() {
             let bytes: Word = self.convert(form, Scalar::U8, word);
             return self.store_packed(form.of(Scalar::U8), first, bytes, mask, count);
         }
         // Straight to memory, this instruction is very slow on some machines.
-        let packed: Word = self.under_mask(form.pick(Vcompressps, Vcompresspd), form, mask, word);
+        let packed: Word = self.compress(form, mask, word);
         let (place, active) =
             (self.place(first, form.lanes * form.ty.bytes() as u8), self.first_lanes(form.lanes, count));
         self.store_whole(form, place, packed, active);
@@ -241,6 +241,26 @@ impl Builder<'_> {
         } else {
             self.binary(if signed { Vpacksswb } else { Vpackuswb }, false, quarter, shorts, shorts)
         }
+    }
+
+    /// For four offsets into a table, the doubles that lie there and those that follow them. An offset is in the low
+    /// half of its lane.
+    pub(super) fn load_pairs(&mut self, table: Mem, offsets: Word) -> [Word; 2] {
+        let form: Form = Form { ty: Scalar::F64, lanes: 4 };
+        let offsets: Word = Word::Reg(self.reg(form, offsets));
+        let halves: [Reg; 2] = self.halves(form, offsets).map(|half| self.reg(form, half));
+        let [even, odd]: [Word; 2] = [0, 2].map(|word| {
+            let [lower, upper]: [Mem; 2] = halves.map(|half| {
+                let offset: Reg = match word {
+                    0 => self.op_of(Vmovd, (GENERAL, 4), &[Arg::Use(half)]),
+                    _ => self.op_of(Vpextrd, (GENERAL, 4), &[Arg::Use(half), Arg::Imm(word)]),
+                };
+                Mem { index: Some(offset.low(8)), bytes: 16, ..table }
+            });
+            let lower: Reg = self.op_of(Vmovups, (VECTOR, 16), &[Arg::Mem(lower)]);
+            self.op(Vinsertf128, form, &[Arg::Use(lower.low(32)), Arg::Mem(upper), Arg::Imm(1)])
+        });
+        [Vunpcklpd, Vunpckhpd].map(|mnemonic| self.binary(mnemonic, false, form, even, odd))
     }
 
     fn load_each(&mut self, form: Form, places: &[Mem]) -> Word {

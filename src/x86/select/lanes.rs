@@ -1,6 +1,6 @@
 //! Moving between scalars and vectors: broadcasts, masks from counts, reductions, and work done lane by lane.
 
-use iced_x86::Mnemonic::{self, *};
+use iced_x86::Mnemonic::*;
 
 use super::{Builder, FLAG, Form, INDEX, Label, TRUE, Word, int, table};
 use crate::ir::{Prim, Scalar};
@@ -91,18 +91,6 @@ impl Builder<'_> {
         let bits: Word = self.mask_bits(lanes, mask);
         let bits: Reg = self.reg(BITS, bits);
         Word::Reg(self.op_of(Popcnt, (GENERAL, 4), &[Arg::Use(bits)]).low(8))
-    }
-
-    /// Under AVX-512, deals the first lanes of `word` to those of `mask`.
-    pub fn expand(&mut self, form: Form, mask: Word, word: Word) -> Word {
-        self.under_mask(form.pick(Vexpandps, Vexpandpd), form, mask, word)
-    }
-
-    /// An instruction of one source, with a mask that zeroes.
-    pub(super) fn under_mask(&mut self, mnemonic: Mnemonic, form: Form, mask: Word, word: Word) -> Word {
-        let sources: [Arg; 2] =
-            [Arg::Mask { reg: self.fit_mask(form, mask), zero: true }, Arg::Use(self.reg(form, word))];
-        self.op(mnemonic, form, &sources)
     }
 
     fn lowest(&mut self, bits: Word) -> Word {

@@ -15,6 +15,7 @@ mod flow;
 mod integer;
 mod lanes;
 mod math;
+mod sift;
 mod strided;
 mod table;
 mod unit;
@@ -317,6 +318,13 @@ impl Builder<'_> {
         let size: u8 = bytes.len() as u8;
         let place: Mem = Mem::at(Base::Linked(Target::Constant(self.unit.constant(bytes))), 0, size);
         self.keep((Op::Pure(table::vector_move(size)), (VECTOR, size), [Arg::Def, Arg::Mem(place)][..].into()))
+    }
+
+    /// The start of some constant bytes, as a place that can take an index.
+    fn lookup_table(&mut self, bytes: &[u8]) -> Mem {
+        let place: Mem = Mem::at(Base::Linked(Target::Constant(self.unit.constant(bytes))), 0, 0);
+        let start: Reg = self.hoisted(|this| this.op_of(Mnemonic::Lea, this.kind(INDEX), &[Arg::Mem(place)]));
+        Mem::at(Base::Reg(start.vreg), 0, 0)
     }
 
     fn keep(&mut self, key: Key) -> Reg {

@@ -3,7 +3,7 @@
 //! Whole vectors are moved, and permuted on the way. A load reads the elements between its lanes too, which cannot
 //! fault, and a store leaves them alone under a mask.
 
-use iced_x86::Mnemonic::{Kmovw, Pdep, Vblendps, Vpermps, Vpermt2ps};
+use iced_x86::Mnemonic::{Kmovw, Pdep, Vblendps, Vpermps, Vpermt2ps, Vpshufd};
 
 use super::{Builder, Form, Sum, TRUE, Word, int};
 use crate::ir::{Prim, Scalar};
@@ -74,13 +74,14 @@ impl Builder<'_> {
     /// The vector whose each lane comes from the `source`: one of at least two vectors, and a lane of that.
     fn picked(&mut self, form: Form, vectors: &[Word], source: impl Fn(u64) -> (usize, u64)) -> Word {
         let (lanes, within) = (u64::from(form.lanes), |lane: u64| source(lane).1);
+        if let Some(word) = (!self.avx512()).then(|| self.blended_first(form, vectors, &source)).flatten() {
+            return word;
+        }
         let start: Word = if self.avx512() { vectors[0] } else { self.permuted(form, vectors[0], within) };
         vectors.iter().enumerate().skip(1).fold(start, |so_far, (at, &next)| {
             if !self.avx512() {
                 let next: Word = self.permuted(form, next, within);
-                let taken: u8 = (0..8).filter(|word| source(word * lanes / 8).0 == at).map(|word| 1u8 << word).sum();
-                let [old, new]: [Reg; 2] = [so_far, next].map(|word| self.reg(form, word));
-                return self.op(Vblendps, form, &[Arg::Use(old), Arg::Any(new), Arg::Imm((taken as i8).into())]);
+                return self.mixed(form, so_far, next, |lane| source(lane).0 == at);
             }
             let order: Reg = self.order(form, |lane| match source(lane) {
                 (own, from) if own == at => lanes + from,
@@ -90,6 +91,39 @@ impl Builder<'_> {
             let args: [Arg; 3] = [Arg::Tied(self.reg(form, so_far)), Arg::Use(order), Arg::Any(self.reg(form, next))];
             Word::Reg(self.here(Op::Pure(Vpermt2ps), self.kind(form), &args))
         })
+    }
+
+    /// Under AVX2 a permutation across the halves of a vector is slow. One is enough if the lanes that are wanted can
+    /// be blended first, which may take a turn of some vectors within their halves.
+    fn blended_first(&mut self, form: Form, vectors: &[Word], source: &impl Fn(u64) -> (usize, u64)) -> Option<Word> {
+        let (lanes, half): (u64, u64) = (form.lanes.into(), u64::from(form.lanes) / 2);
+        let turned = |lane: u64, turn: u64| lane / half * half + (lane + turn) % half;
+        let (mut owners, mut turns): (Vec<Option<usize>>, Vec<u64>) = (vec![None; lanes as usize], Vec::new());
+        for at in 0..vectors.len() {
+            let wanted: Vec<u64> = (0..lanes).map(source).filter(|from| from.0 == at).map(|from| from.1).collect();
+            let is_free = |turn: &u64| wanted.iter().all(|&lane| owners[turned(lane, *turn) as usize].is_none());
+            let turn: u64 = (0..half).find(is_free)?;
+            wanted.iter().for_each(|&lane| owners[turned(lane, turn) as usize] = Some(at));
+            turns.push(turn);
+        }
+        let mut blend: Word = vectors[0];
+        for (at, (&vector, &turn)) in vectors.iter().zip(&turns).enumerate().skip(1) {
+            let mut next: Word = vector;
+            if turn > 0 {
+                let order: u8 = 0b1110_0100u8.rotate_left(turn as u32 * form.pick(2, 4));
+                let sources: [Arg; 2] = [Arg::Any(self.reg(form, vector)), Arg::Imm((order as i8).into())];
+                next = self.op(Vpshufd, form, &sources);
+            }
+            blend = self.mixed(form, blend, next, |lane| owners[lane as usize] == Some(at));
+        }
+        Some(self.permuted(form, blend, |lane| turned(source(lane).1, turns[source(lane).0])))
+    }
+
+    /// Under AVX2, `old` with some lanes of `new`.
+    fn mixed(&mut self, form: Form, old: Word, new: Word, is_new: impl Fn(u64) -> bool) -> Word {
+        let taken: u8 = (0..8).filter(|word| is_new(word * u64::from(form.lanes) / 8)).map(|word| 1u8 << word).sum();
+        let [old, new]: [Reg; 2] = [old, new].map(|word| self.reg(form, word));
+        self.op(Vblendps, form, &[Arg::Use(old), Arg::Any(new), Arg::Imm((taken as i8).into())])
     }
 
     pub(super) fn store_near(&mut self, form: Form, first: &Sum, stride: u64, word: Word) {

@@ -64,12 +64,12 @@ impl Unit {
         self.parts.contains(&procedure)
     }
 
-    /// The offset of a constant, which is a multiple of its size.
+    /// The offset of a constant, which is a multiple of its size or of a cache line.
     pub(super) fn constant(&mut self, bytes: &[u8]) -> u32 {
         if let Some(&offset) = self.constants.get(bytes) {
             return offset;
         }
-        let offset: usize = self.code.constants.len().next_multiple_of(bytes.len().max(8));
+        let offset: usize = self.code.constants.len().next_multiple_of(bytes.len().clamp(8, 64));
         self.code.constants.resize(offset, 0);
         self.code.constants.extend(bytes);
         self.code.constants.resize(self.code.constants.len().next_multiple_of(8), 0);

@@ -60,7 +60,9 @@ fn functions_are_within_four_ulp_everywhere() {
         for prim in [Prim::Exp, Prim::Exp2, Prim::Log, Prim::Log2, Prim::Erf, Prim::Tanh] {
             let built = map(kind, unroll, Math::Reorder, |b, x| b.prim(prim, &[x]));
             assert_near(prim.name(), &built, &inputs, 4, |x| prim.apply(&[x]).unwrap());
-            assert!(!compile(&built.1, Isa::Avx512).unwrap().listing().contains("call"));
+            for isa in [Isa::Avx2, Isa::Avx512] {
+                assert!(!compile(&built.1, isa).unwrap().listing().contains("call"));
+            }
         }
     }
 }

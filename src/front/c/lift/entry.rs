@@ -82,8 +82,16 @@ pub(in crate::front::c) fn lift(
     let sizes: Arc<Function> = Arc::new(Function { outputs, tables: Vec::new(), ..function.clone() });
     function.precondition = (!sizes.outputs.is_empty()).then(|| sizes.clone());
     let fixed: Vec<Option<Tensor>> = vec![None; plain.inputs.len()];
-    function.origin =
-        Some(Arc::new(Origin { plain: Arc::new(plain), sizes, fits, fits_pointers, fits_copies, axes, fixed }));
+    function.origin = Some(Arc::new(Origin {
+        plain: Arc::new(plain),
+        sizes,
+        fits,
+        fits_pointers,
+        fits_copies,
+        axes,
+        fixed,
+        scratch,
+    }));
     Ok(Program { functions: vec![function], sites, notes })
 }
 
@@ -215,7 +223,7 @@ impl Lifter<'_> {
             let memory: Memory = self.memory[array].clone();
             for (axis, &declared) in memory.declared.iter().enumerate() {
                 if !memory.is_open(axis) {
-                    axes[position].push(Axis { declared, reach: None, assumed: declared });
+                    axes[position].push(Axis { declared, reach: None, assumed: declared, is_whole: true });
                     continue;
                 }
                 let reaches: Vec<Reach> = self
@@ -241,7 +249,7 @@ impl Lifter<'_> {
                 if self.terms.int(firm) != Some(0) {
                     self.demands.needed.push(self.terms.apply(Prim::Le, &[firm, memory.extents[axis]]));
                 }
-                axes[position].push(Axis { declared, reach, assumed });
+                axes[position].push(Axis { declared, reach, assumed, is_whole: false });
             }
         }
         let tests: Vec<Id> = std::mem::take(&mut self.demands.for_pointers);

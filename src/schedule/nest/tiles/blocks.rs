@@ -20,6 +20,8 @@ use crate::schedule::loops::{Stmt, Var, Vector};
 const SLICE_LIMIT: i64 = 1024;
 const BLOCK_LIMIT: i64 = 1024;
 const BAND_PANELS: i64 = 16;
+/// The most register tiles across a panel.
+const ABREAST_LIMIT: i64 = 16;
 /// The steps that are packed at a time where each step is a stream of its own.
 const STRETCH: i64 = 8;
 /// Bounds of more bits than this keep the nest as it was.
@@ -80,7 +82,10 @@ impl Pass<'_> {
             },
         ];
         let pays: Var = code.all(&tests);
-        let packed = |pass: &mut Self| pass.blocks(nest, shape, ranges);
+        let abreast: i64 =
+            (whole(self.tuning.line_bytes) / (shape.columns * nest.widest as i64)).clamp(1, ABREAST_LIMIT);
+        let wide: Shape = Shape { columns: shape.columns * abreast, ..shape };
+        let packed = |pass: &mut Self| pass.blocks(nest, wide, ranges);
         match in_place {
             true => self.either(pays, packed, |pass| pass.unpacked(nest, shape, ranges)),
             false => self.version(pays, original, packed),

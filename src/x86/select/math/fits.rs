@@ -1,13 +1,16 @@
 //! The tables and polynomials of the inline math functions. Coefficients go from the constant term up.
 //!
-//! Each polynomial interpolates its function at the Chebyshev nodes of its interval. It was solved for in 60 digits
-//! and then rounded. Before that rounding, none adds more than half an ulp to a result.
+//! Each polynomial interpolates its function at the Chebyshev nodes of its interval, unless it says otherwise. It was
+//! solved for in 60 digits and then rounded. Before that rounding, none adds more than half an ulp to a result.
 
 // Some entries are rounded to `f32`, or merely happen to be near a constant that has a name.
 #![allow(clippy::approx_constant)]
 
 /// What differs between `f32` and `f64`.
 pub(super) struct Fits {
+    /// The bits of the stored fraction, and what the stored exponent is for 1.
+    pub digits: u64,
+    pub bias: u64,
     /// The logarithm of 2 as it rounds, and what that leaves.
     pub ln2: [f64; 2],
     /// `2^(k/8)`
@@ -23,6 +26,8 @@ pub(super) struct Fits {
     pub logs: [f64; 8],
     /// `(log(1 + r) - r) / r^2`, for `r` from -1/14 to 1/12.
     pub log: &'static [f64],
+    /// `(2 atanh(s) - 2s) / s^3` in `s^2`, for `|s|` up to 0.1716.
+    pub atanh: &'static [f64],
     pub erf_step: f64,
     /// From here on, `erf` rounds to 1.
     pub erf_limit: f64,
@@ -32,6 +37,8 @@ pub(super) struct Fits {
 
 #[rustfmt::skip]
 pub(super) const DOUBLE: Fits = Fits {
+    digits: 52,
+    bias: 1023,
     ln2: [0.6931471805599453, 2.3190468138462996e-17],
     powers: [1.0, 1.0905077326652577, 1.189207115002721, 1.2968395546510096, 1.4142135623730951, 1.5422108254079407,
         1.681792830507429, 1.8340080864093424],
@@ -47,6 +54,8 @@ pub(super) const DOUBLE: Fits = Fits {
     log: &[-0.5, 0.3333333333333374, -0.2499999999996805, 0.19999999998582996, -0.16666666716567363,
         0.14285715708952482, -0.12499973271697284, 0.11110513488573444, -0.10005666941269137, 0.09202770196740398,
         -0.07956424146570297],
+    atanh: &[0.666666666666667, 0.39999999999899505, 0.28571428625975487, 0.2222221113479508, 0.18182889125261723,
+        0.15331721600556042, 0.14616449685043406],
     erf_step: 0.8125,
     erf_limit: 6.0,
     erf: [
@@ -90,6 +99,8 @@ pub(super) const DOUBLE: Fits = Fits {
 
 #[rustfmt::skip]
 pub(super) const SINGLE: Fits = Fits {
+    digits: 23,
+    bias: 127,
     ln2: [0.6931472, -1.9046542e-09],
     powers: [1.0, 1.0905077, 1.1892071, 1.2968396, 1.4142135, 1.5422108, 1.6817929, 1.8340081],
     exp: &[0.5, 0.1666784, 0.04166862],
@@ -97,6 +108,7 @@ pub(super) const SINGLE: Fits = Fits {
     inverses: [1.0, 0.888969, 0.8001201, 0.727443, 0.6667919, 1.0, 1.3335694, 1.1429023],
     logs: [0.0, 0.11769291, 0.22299342, 0.31821966, 0.40527725, 0.0, -0.2878591, -0.13357086],
     log: &[-0.5, 0.33333185, -0.25001714, 0.20101324, -0.16338655],
+    atanh: &[0.66666687, 0.3998878, 0.2957995],
     erf_step: 0.53125,
     erf_limit: 3.9375,
     erf: [
@@ -112,3 +124,18 @@ pub(super) const SINGLE: Fits = Fits {
             2.2761653e-05],
     ],
 };
+
+/// `-log(erfc(x)) / x - 1` up to the limit of `f32`: a minimax fit by Lawson's method, weighted by its effect on `erf`.
+#[rustfmt::skip]
+pub(super) const SINGLE_ERFC: [f64; 9] = [0.12837917, 0.6366194, 0.10277781, -0.019152973, -0.00016058068, 0.0016672267,
+    -0.0006329531, 0.00011767581, -9.260339e-06];
+
+/// How many points the table of `erf` has from one whole number to the next.
+pub(super) const ERF_PARTS: f64 = 128.0;
+/// The mean of `e^(-2ts - us^2)` for `s` from 0 to 1, as a Taylor series: the factors of `u^2`, `u` and 1, in `t`.
+#[rustfmt::skip]
+pub(super) const ERF_SERIES: [&[f64]; 3] = [
+    &[1.0 / 10.0, -1.0 / 6.0],
+    &[-1.0 / 3.0, 1.0 / 2.0, -2.0 / 5.0, 2.0 / 9.0],
+    &[1.0, -1.0, 2.0 / 3.0, -1.0 / 3.0, 2.0 / 15.0, -2.0 / 45.0],
+];
