@@ -248,6 +248,7 @@ impl Setup {
             block_bytes: figure("tile-block-bytes", 0.0),
             round_steps: figure("elimination-steps", 1.0),
             sweep_bytes: figure("sweep-bytes", f64::INFINITY),
+            strip_bytes: figure("strip-bytes", f64::INFINITY),
             jam_rows: figure("jam-rows", 1.0),
             stagger_trips: figure("stagger-trips", f64::INFINITY),
             alternate_sweeps: figure("alternate-sweeps", f64::INFINITY),

@@ -7,7 +7,8 @@ use saturate::{Source, Tensor};
 
 use crate::Case;
 
-pub const KINDS: [fn(&mut Rng) -> Case; 6] = [contraction, columns, sweeps, elimination, triangle, copied_back];
+pub const KINDS: [fn(&mut Rng) -> Case; 7] =
+    [contraction, columns, sweeps, elimination, triangle, copied_back, transposition];
 
 fn pick(rng: &mut Rng, options: &[&str]) -> String {
     options[rng.usize(..options.len())].to_owned()
@@ -163,6 +164,22 @@ fn copied_back(rng: &mut Rng) -> Case {
     );
     let sizes = [size(rng, if is_flat { 100 } else { 30 }), size(rng, 10), size(rng, 7)];
     let ty = pick(rng, &["unsigned", "unsigned", "long"]);
+    function(rng, &ty, sizes, &body)
+}
+
+fn transposition(rng: &mut Rng) -> Case {
+    let bodies = [
+        "c[i][j] = a[j][i];",
+        "c[i][j] += a[j][i] * x[i] - b[i][j];",
+        "c[i][j] = a[j + 1][i] + b[j][n - i] + j;",
+        "if (a[j][i] > 0) c[i][j] = y[j];",
+        "c[j][i] = a[i][j] + b[i][j + 1];",
+        "c[i][j] = c[j][i] + 1;",
+    ];
+    let columns = pick(rng, &["j = 0; j < m", "j = 0; j < m", "j = 3; j < m", "j = i; j < m"]);
+    let body = format!("for (int i = 1; i < n; i++) for (int {columns}; j++) {}", pick(rng, &bodies));
+    let sizes = [size(rng, 70), size(rng, 90), 0];
+    let ty = pick(rng, &["double", "float", "long", "long"]);
     function(rng, &ty, sizes, &body)
 }
 

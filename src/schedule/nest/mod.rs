@@ -13,6 +13,7 @@ pub(super) mod search;
 mod settle;
 mod short;
 mod stagger;
+mod strips;
 mod tiles;
 mod waves;
 
@@ -46,6 +47,8 @@ pub(crate) struct Tuning {
     pub round_steps: f64,
     /// The fewest bytes of a matrix whose columns are reduced row by row.
     pub sweep_bytes: f64,
+    /// The bytes of a row that a strip of a transposition takes.
+    pub strip_bytes: f64,
     /// How many rows share one pass of an inner loop.
     pub jam_rows: f64,
     /// The fewest iterations that rows of a triangle must have in common to share them.
@@ -94,6 +97,7 @@ pub(super) fn tune(procedure: &mut Procedure, arguments: &[Argument], tuning: &T
     if run(procedure, tuning, &columns::interchange) {
         merge(procedure, &Fills::default());
     }
+    run(procedure, tuning, &strips::cut);
     run(procedure, tuning, &jam::jam);
     run(procedure, tuning, &stagger::stagger);
     run(procedure, tuning, &waves::skew);
