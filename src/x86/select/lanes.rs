@@ -134,6 +134,9 @@ impl Builder<'_> {
     /// The same lanes in the opposite order.
     pub(super) fn reversed(&mut self, form: Form, word: Word) -> Word {
         let Word::Reg(reg) = word else { return word };
+        if form.is_mask() && !self.avx512() {
+            return self.reversed(form.of(if self.widest() == 8 { Scalar::I64 } else { Scalar::I32 }), word);
+        }
         if form.is_mask() {
             let numbers: Word = self.convert(form, Scalar::I32, word);
             let numbers: Word = self.reversed(form.of(Scalar::I32), numbers);
