@@ -198,8 +198,8 @@ impl Compiler {
         })
     }
 
-    /// Splitting a loop multiplies the places from which an array that can fail is asked for, so a program that is past
-    /// the scheduler's limit may be within it under fewer rules.
+    /// Splitting and unrolling multiply loops, so a program that is past the scheduler's limit may be within it under
+    /// fewer rules.
     fn retreat(
         &self,
         program: &Program,

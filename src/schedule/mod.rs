@@ -20,7 +20,7 @@ mod stream;
 mod threads;
 mod walk;
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
@@ -74,8 +74,10 @@ impl Schedule {
     ) -> Arc<LoopProgram> {
         let mut loops: LoopProgram = LoopProgram::clone(&self.loops);
         if entry.origin.is_some() && caller == Caller::Pointers {
-            plain::trust(&mut loops.procedures[0].body);
-            clean::clean(&mut loops.procedures[0]);
+            for procedure in &mut loops.procedures {
+                plain::trust(&mut procedure.body);
+                clean::clean(procedure);
+            }
         }
         if let Some((tuning, scanning)) = tuning {
             for (position, procedure) in loops.procedures.iter_mut().enumerate() {
@@ -132,6 +134,9 @@ struct Setting<'a> {
     /// The table that holds each format's bytes.
     formats: FxHashMap<&'static str, u32>,
     copies: Cell<Copies>,
+    /// How many functions there are, and the procedures that come after theirs.
+    functions: usize,
+    outlined: RefCell<Vec<Procedure>>,
 }
 
 /// The covers of a program.
@@ -194,16 +199,14 @@ pub(crate) fn schedule<'a>(
         tables,
         formats,
         copies: Cell::new(Copies::Nowhere),
+        functions: chosen.functions.len(),
+        outlined: RefCell::default(),
     };
-    let emit = |(function, unit): (&Function, &Unit)| {
-        let mut procedure: Procedure = emit::procedure(function, precondition.take().as_ref(), unit, &setting);
-        clean::clean(&mut procedure);
-        procedure
-    };
-    let loops: LoopProgram = LoopProgram {
-        procedures: chosen.functions.iter().zip(&units).map(emit).collect(),
-        tables: setting.tables,
-        math,
-    };
+    let emit =
+        |(function, unit): (&Function, &Unit)| emit::procedure(function, precondition.take().as_ref(), unit, &setting);
+    let mut procedures: Vec<Procedure> = chosen.functions.iter().zip(&units).map(emit).collect();
+    procedures.extend(setting.outlined.take());
+    procedures.iter_mut().for_each(clean::clean);
+    let loops: LoopProgram = LoopProgram { procedures, tables: setting.tables, math };
     Ok(Schedule { loops: Arc::new(loops), copies: setting.copies.get() })
 }

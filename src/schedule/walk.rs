@@ -68,6 +68,20 @@ impl Stmt {
         }
     }
 
+    /// [`Stmt::results`], to change them.
+    pub fn results_mut(&mut self) -> SmallVec<[&mut Var; 3]> {
+        match self {
+            Stmt::Let(var, _) | Stmt::Load(var, _) | Stmt::Slot(var, _) | Stmt::Alloc { pointer: var, .. } => {
+                smallvec![var]
+            }
+            Stmt::Store(..) | Stmt::Free(_) | Stmt::Check { .. } | Stmt::Fork { .. } => SmallVec::new(),
+            Stmt::If(branch) => branch.results.iter_mut().collect(),
+            Stmt::Loop(repeated) => repeated.carried.iter_mut().map(|carried| &mut carried.result).collect(),
+            Stmt::Call { results, .. } => results.iter_mut().collect(),
+            Stmt::Foreign(call) => call.result.iter_mut().collect(),
+        }
+    }
+
     pub fn blocks(&self) -> SmallVec<[&Block; 2]> {
         match self {
             Stmt::If(branch) => [&branch.then, &branch.otherwise].into(),

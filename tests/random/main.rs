@@ -11,6 +11,7 @@ mod fpcore_programs;
 mod function;
 mod guard;
 mod hunt;
+mod lazy;
 mod nest_programs;
 #[path = "../c/nests.rs"]
 mod nests;

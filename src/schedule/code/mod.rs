@@ -163,7 +163,7 @@ impl Code {
         self.variables[var.0 as usize].ty
     }
 
-    fn expr(&self, var: Var) -> Option<&Expr> {
+    pub fn expr(&self, var: Var) -> Option<&Expr> {
         self.variables[var.0 as usize].expr.as_ref()
     }
 

@@ -140,14 +140,11 @@ impl Emitter<'_, '_> {
         value
     }
 
-    /// Whether a step of `region` after `position` uses the buffer.
+    /// Whether a step of `region` after `position` uses the buffer, or a procedure may.
     pub(super) fn is_used(&self, buffer: BufferId, region: usize, position: usize) -> bool {
         let last_use = &self.placement.regions[region].last_use;
-        self.holders
-            .get(&buffer)
-            .into_iter()
-            .flatten()
-            .any(|holder| last_use.get(holder).is_some_and(|&last| last > position))
+        let mut holders = self.holders.get(&buffer).into_iter().flatten();
+        self.pinned.contains(&buffer) || holders.any(|holder| last_use.get(holder).is_some_and(|&last| last > position))
     }
 
     /// Gives up the buffers of the present region that no later step uses.

@@ -9,14 +9,8 @@ use super::{Emitter, Value};
 use crate::cover::{Action, Step};
 use crate::ir::{Op, Prim, Scalar, Type};
 use crate::schedule::code::{Code, Range, Scope};
-use crate::schedule::loops::{Address, Block, Carried, Loop, POINTER, Stmt, Var};
+use crate::schedule::loops::{Block, Carried, Loop, Stmt, Var};
 use crate::schedule::place::{Condition, Kind, loop_test};
-
-/// Where a value that is computed at most once is kept: a word that says whether it was, and then its variables.
-pub(super) struct Cell {
-    slot: Var,
-    types: Vec<Scalar>,
-}
 
 impl Emitter<'_, '_> {
     /// Enters the loop that a step runs, and gives its index and its range.
@@ -156,12 +150,15 @@ impl Emitter<'_, '_> {
             None => (None, self.region(body, carried, next)),
             Some(test) => self.region(body, Vec::new(), |emitter| {
                 let (goes_on, mut owned) = (emitter.scalar(test), emitter.hand_over());
-                if !owned.is_empty() {
+                let held: Vec<BufferId> = [&owned[..], &emitter.frame().owned].concat();
+                let cells: &[usize] = &emitter.placement.regions[body].cells;
+                if !held.is_empty() || !cells.is_empty() {
                     let stops: Var = emitter.code().prim(Prim::Not, &[goes_on]);
-                    emitter.shared.when(stops, Vec::new(), |shared| {
-                        owned.iter().for_each(|&buffer| shared.free(buffer));
-                        Vec::new()
-                    });
+                    emitter.code().enter(Scope::Arm(None));
+                    held.into_iter().for_each(|buffer| emitter.shared.free(buffer));
+                    cells.iter().for_each(|&step| emitter.close_cell(step));
+                    let leaving: Block = emitter.code().close(Vec::new());
+                    emitter.code().branch(stops, leaving, Block::default(), false);
                 }
                 let test: Block = emitter.code().split_off(vec![goes_on]);
                 owned.extend(carried);
@@ -203,7 +200,7 @@ impl Emitter<'_, '_> {
     pub(super) fn guarded(&mut self, at: usize, guard: Option<usize>, inside: usize) -> Value {
         let (step, needed) = (&self.cover.steps[at], self.condition(guard));
         if self.placement.regions[inside].kind == Kind::Once {
-            return self.force(at, needed, inside);
+            return self.force(at, needed, |emitter| emitter.fill_cell(at, inside));
         }
         let dying: Vec<BufferId> = self.hand_over();
         let mut then: Block = self.arm(inside, dying.clone(), at);
@@ -219,7 +216,7 @@ impl Emitter<'_, '_> {
         self.own(value)
     }
 
-    fn condition(&mut self, guard: Option<usize>) -> Var {
+    pub(super) fn condition(&mut self, guard: Option<usize>) -> Var {
         let Some(guard) = guard else { return self.code().truth(true) };
         let mut values: FxHashMap<usize, Var> = FxHashMap::default();
         for part in self.placement.guards.parts(guard) {
@@ -233,54 +230,5 @@ impl Emitter<'_, '_> {
             values.insert(part, self.code().prim(prim, &args[..prim.arity()]));
         }
         values[&guard]
-    }
-
-    pub(super) fn open_cell(&mut self, at: usize) {
-        let mut vars: Vec<Var> = vec![self.code().truth(false)];
-        vars.extend(self.shared.zeros(self.cover.steps[at].ty));
-        let cell: Cell = Cell {
-            slot: self.code().fresh(POINTER),
-            types: vars.iter().map(|&var| self.shared.code.ty(var)).collect(),
-        };
-        self.code().push(Stmt::Slot(cell.slot, vars.len() as u32));
-        self.cells.insert(at, cell);
-        self.write_cell(at, &vars);
-    }
-
-    /// The cell owns the arrays in it.
-    pub(super) fn close_cell(&mut self, at: usize) {
-        self.read_cell(at).1.buffers().into_iter().for_each(|buffer| self.shared.free(buffer));
-    }
-
-    fn word(cell: &Cell, k: usize) -> Address {
-        Address { base: cell.slot, index: None, offset: (k * 8 / cell.types[k].bytes()) as i32 }
-    }
-
-    fn write_cell(&mut self, at: usize, vars: &[Var]) {
-        let stores = vars.iter().enumerate().map(|(k, &var)| Stmt::Store(Self::word(&self.cells[&at], k), var));
-        stores.for_each(|store| self.shared.code.push(store));
-        self.shared.barriers += 1;
-    }
-
-    /// Whether the cell is full, and its value.
-    fn read_cell(&mut self, at: usize) -> (Var, Value) {
-        let cell: &Cell = &self.cells[&at];
-        let vars: Vec<Var> = cell.types.iter().map(|&ty| self.shared.code.fresh(ty)).collect();
-        vars.iter().enumerate().for_each(|(k, &var)| self.shared.code.push(Stmt::Load(var, Self::word(cell, k))));
-        (vars[0], self.shared.gather(self.cover.steps[at].ty, &mut vars[1..].iter().copied()))
-    }
-
-    fn force(&mut self, at: usize, needed: Var, inside: usize) -> Value {
-        let (is_full, _) = self.read_cell(at);
-        let is_empty: Var = self.code().prim(Prim::Not, &[is_full]);
-        let is_due: Var = self.code().all(&[needed, is_empty]);
-        self.code().enter(Scope::Arm(None));
-        let value: Value = self.region(inside, Vec::new(), |emitter| emitter.take_step(at));
-        let mut vars: Vec<Var> = vec![self.code().truth(true)];
-        vars.extend(self.shared.flatten(&value));
-        self.write_cell(at, &vars);
-        let then: Block = self.code().close(Vec::new());
-        self.code().branch(is_due, then, Block::default(), false);
-        self.read_cell(at).1
     }
 }

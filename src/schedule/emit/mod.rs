@@ -2,10 +2,12 @@
 
 mod arrays;
 mod buffers;
+mod cells;
 mod control;
 mod elementwise;
 mod hazard;
 mod independence;
+mod outline;
 mod routine;
 mod steps;
 mod vector;
@@ -15,14 +17,14 @@ use rustc_hash::FxHashMap;
 use super::code::Code;
 use super::loops::{Procedure, Var};
 use super::merge::{Fills, merge};
-use super::place::{self, Placement};
+use super::place::{self, Placement, Way};
 use super::reuse::{Sizes, reuse};
 use super::{Setting, Unit};
 use crate::cover::Cover;
 use crate::ir::{Function, Type};
 use arrays::{Access, View};
 use buffers::{Buffer, BufferId};
-use control::Cell;
+use cells::Cell;
 
 #[derive(Clone, Debug)]
 enum Value {
@@ -34,6 +36,7 @@ enum Value {
 /// What the steps of a function share with those of the routines' meanings that are written into it.
 struct Shared<'a> {
     code: Code,
+    name: String,
     setting: &'a Setting<'a>,
     buffers: Vec<Buffer>,
     /// Every load and store so far, in order.
@@ -70,6 +73,8 @@ struct Emitter<'s, 'a> {
     /// The steps whose values point into each buffer.
     holders: FxHashMap<BufferId, Vec<usize>>,
     cells: FxHashMap<usize, Cell>,
+    /// The buffers that the procedures of open cells read.
+    pinned: Vec<BufferId>,
 }
 
 pub(super) fn procedure<'a>(
@@ -80,6 +85,7 @@ pub(super) fn procedure<'a>(
 ) -> Procedure {
     let mut shared: Shared = Shared {
         code: Code::new(),
+        name: function.name.clone(),
         setting,
         buffers: Vec::new(),
         accesses: Vec::new(),
@@ -123,6 +129,7 @@ impl<'s, 'a> Emitter<'s, 'a> {
             frames: Vec::new(),
             holders: FxHashMap::default(),
             cells: FxHashMap::default(),
+            pinned: Vec::new(),
         };
         emitter.hold_params();
         emitter
@@ -140,6 +147,7 @@ impl<'s, 'a> Emitter<'s, 'a> {
     fn region<T>(&mut self, region: usize, owned: Vec<BufferId>, finish: impl FnOnce(&mut Self) -> T) -> T {
         let placed = &self.placement.regions[region];
         self.frames.push(Frame { region, anchor: place::END, position: 0, owned });
+        let pins: usize = self.pinned.len();
         placed.cells.iter().for_each(|&step| self.open_cell(step));
         self.release();
         let mut requirements = placed.requirements.iter().peekable();
@@ -148,16 +156,22 @@ impl<'s, 'a> Emitter<'s, 'a> {
                 self.require(&self.cover.steps[step]);
             }
             (self.frame().anchor, self.frame().position) = (placed.step, position + 1);
-            let value: Value = match placed.inside {
-                Some(inside) => self.guarded(placed.step, placed.guard, inside),
-                None => self.compute(placed.step),
+            let value: Value = match placed.way {
+                Way::Here => self.compute(placed.step),
+                Way::Inside(inside) => self.guarded(placed.step, placed.guard, inside),
+                Way::Called => self.call_for(placed.step, placed.guard),
+                Way::Declared(inside) => {
+                    self.declare(placed.step, inside);
+                    Value::Tuple(Vec::new())
+                }
             };
             self.set(placed.step, value);
             self.release();
         }
         (self.frame().anchor, self.frame().position) = (place::END, place::END);
         let result: T = finish(self);
-        self.release();
+        self.pinned.truncate(pins);
+        std::mem::take(&mut self.frame().owned).into_iter().for_each(|buffer| self.shared.free(buffer));
         placed.cells.iter().for_each(|&step| self.close_cell(step));
         self.frames.pop();
         result

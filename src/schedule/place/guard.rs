@@ -2,12 +2,18 @@
 //!
 //! Where the bounds and the tests on the way to its uses can be computed at the target, the step runs there under
 //! their condition. Otherwise it stays further in; if it is heavy, a cell at the target then keeps it from running twice.
+//! Its code is repeated at each place, and so is that of the steps under it. Along a chain of loops or branches the
+//! places multiply, so a step that has many becomes a procedure.
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::risk::always_runs;
-use super::{Demand, Kind, Placer};
-use crate::cover::Goal;
+use super::{Demand, Kind, Placed, Placer, Way};
+use crate::cover::{Action, Goal, Step};
+use crate::ir::Op;
+
+/// The most places at which the code of a heavy step or a branch is repeated.
+const SITE_LIMIT: usize = 6;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(in crate::schedule) enum Condition {
@@ -112,13 +118,27 @@ impl Placer<'_> {
             }
         }
         let repeats: bool = sites.len() > 1 || self.region(sites[0].0).loops > self.region(target).loops;
-        let once: bool = repeats && self.risk.is_heavy(step);
+        let Step { action, goal, .. } = self.cover.steps[step];
+        let has_regions: bool = self.risk.is_heavy(step) || (action == Action::Op(Op::If) && goal == Goal::Value);
+        let is_called: bool = has_regions && sites.len() > SITE_LIMIT;
+        let once: bool = is_called || (repeats && self.risk.is_heavy(step));
         if once {
             self.placement.regions[target].cells.push(step);
         }
+        if is_called {
+            let around = |&(site, _): &(usize, Need)| Demand {
+                region: self.region(site).parent,
+                anchor: self.region(site).anchor,
+            };
+            let callers: Vec<Demand> = sites.iter().map(around).collect();
+            self.put_inside(step, target, None, Kind::Once, Way::Declared, &callers);
+        }
         for (region, need) in sites {
             let guard: Option<usize> = if let Need::When(guard) = need { Some(guard) } else { None };
-            self.put(step, region, guard, once, &paths.demands_under(region));
+            match is_called {
+                true => self.enter(region, Placed { step, guard, way: Way::Called }, &paths.demands_under(region)),
+                false => self.put(step, region, guard, once, &paths.demands_under(region)),
+            }
         }
     }
 

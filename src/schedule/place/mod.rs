@@ -64,9 +64,21 @@ pub(super) struct Region {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Placed {
     pub step: usize,
-    /// The condition under which it is needed, and the region that then computes it.
+    /// The condition under which it is needed.
     pub guard: Option<usize>,
-    pub inside: Option<usize>,
+    pub way: Way,
+}
+
+/// How a placed step is computed.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Way {
+    Here,
+    /// By this region, which is guarded or runs once.
+    Inside(usize),
+    /// Not yet: this region becomes the procedure that fills its cell.
+    Declared(usize),
+    /// By that procedure, unless it has run.
+    Called,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -131,8 +143,7 @@ pub(super) fn place(cover: &Cover) -> Result<Placement> {
             || regions.last().is_some_and(|region| region.depth > DEPTH_LIMIT)
         {
             let limits: String = format!("{REGION_LIMIT} loops and branches, nested {DEPTH_LIMIT} deep");
-            return Err(Error::input(format!("this program is past the scheduler's limit of {limits}"))
-                .help("an array that can fail has its code wherever it may first be needed: shorten chains of them"));
+            return Err(Error::input(format!("this program is past the scheduler's limit of {limits}")));
         }
     }
     placer.placement.regions.iter_mut().for_each(|region| region.order(cover));
@@ -201,6 +212,34 @@ impl Placer<'_> {
 
     /// Computes `step` in `region`, for these demands.
     fn put(&mut self, step: usize, region: usize, guard: Option<usize>, once: bool, demands: &[Demand]) {
+        let kind: Option<Kind> = if once { Some(Kind::Once) } else { guard.map(Kind::Guarded) };
+        match kind {
+            Some(kind) => self.put_inside(step, region, guard, kind, Way::Inside, demands),
+            None => {
+                self.enter(region, Placed { step, guard, way: Way::Here }, demands);
+                self.demand_operands(step, Demand { region, anchor: step });
+            }
+        }
+    }
+
+    /// The same, by way of a region of its own.
+    fn put_inside(
+        &mut self,
+        step: usize,
+        region: usize,
+        guard: Option<usize>,
+        kind: Kind,
+        way: fn(usize) -> Way,
+        demands: &[Demand],
+    ) {
+        let inside: Demand = self.open(kind, Demand { region, anchor: step });
+        self.enter(region, Placed { step, guard, way: way(inside.region) }, demands);
+        self.put(step, inside.region, None, false, &[inside]);
+    }
+
+    /// Adds a step to a region, before the demands and after what its guard reads.
+    fn enter(&mut self, region: usize, placed: Placed, demands: &[Demand]) {
+        let Placed { step, guard, .. } = placed;
         let holds_array: bool = points_into_array(&self.cover.steps[step]);
         for &Demand { region: mut at, mut anchor } in demands {
             while at != region {
@@ -215,13 +254,7 @@ impl Placer<'_> {
         for test in guard.map(|guard| self.placement.guards.steps(guard)).unwrap_or_default() {
             self.demands[test].push(here);
         }
-        let kind: Option<Kind> = if once { Some(Kind::Once) } else { guard.map(Kind::Guarded) };
-        let inside: Option<usize> = kind.map(|kind| self.open(kind, here).region);
-        self.placement.regions[region].steps.push(Placed { step, guard, inside });
-        match inside {
-            Some(inside) => self.put(step, inside, None, false, &[Demand { region: inside, anchor: END }]),
-            None => self.demand_operands(step, here),
-        }
+        self.placement.regions[region].steps.push(placed);
     }
 
     fn demand_operands(&mut self, at: usize, here: Demand) {
@@ -328,7 +361,7 @@ impl Region {
         }
         for placed in ordered
             .iter()
-            .filter(|placed| placed.inside.is_none() && cover.steps[placed.step].action == Action::Op(Op::Require))
+            .filter(|placed| placed.way == Way::Here && cover.steps[placed.step].action == Action::Op(Op::Require))
         {
             let operands: &[usize] = &cover.steps[placed.step].operands;
             let ready = operands[..1].iter().chain(&operands[2..]).filter_map(|operand| positions.get(operand)).max();
