@@ -45,8 +45,10 @@ const LINKS: [Link; 6] = [
     }),
 ];
 
-/// What may stand around a chain, and how often it then runs on `a`.
-const FRAMES: [(&str, fn(&[i64], usize) -> bool); 3] = [
+/// What may stand around a chain, and whether it runs again on `a` after so many rounds.
+type Frame = (&'static str, fn(&[i64], usize) -> bool);
+
+const FRAMES: [Frame; 3] = [
     ("CHAIN", |_, round| round < 1),
     ("for (t = 0; t < 3; t++) { CHAIN }", |_, round| round < 3),
     ("for (t = 0; t < 4 && a[0] % 3 != 0; t++) { CHAIN }", |a, round| round < 4 && a[0] % 3 != 0),

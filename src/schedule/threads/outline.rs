@@ -160,18 +160,12 @@ impl Copier<'_> {
     fn block(&mut self, code: &mut Code, block: &mut Block) {
         for stmt in &mut block.stmts {
             stmt.operands_mut().into_iter().for_each(|operand| *operand = self.names[operand]);
-            match stmt {
-                Stmt::Let(var, _) | Stmt::Load(var, _) | Stmt::Slot(var, _) | Stmt::Alloc { pointer: var, .. } => {
-                    self.define(code, var);
-                }
-                Stmt::If(branch) => {
-                    [&mut branch.then, &mut branch.otherwise].into_iter().for_each(|arm| self.block(code, arm));
-                    branch.results.iter_mut().for_each(|result| self.define(code, result));
-                }
-                Stmt::Loop(inner) => self.repeat(code, inner),
-                Stmt::Store(..) | Stmt::Free(_) | Stmt::Check { .. } => {}
-                Stmt::Call { .. } | Stmt::Foreign(_) | Stmt::Fork { .. } => unreachable!("the survey found no call"),
+            if let Stmt::Loop(inner) = stmt {
+                self.repeat(code, inner);
+                continue;
             }
+            stmt.blocks_mut().into_iter().for_each(|arm| self.block(code, arm));
+            stmt.results_mut().into_iter().for_each(|result| self.define(code, result));
         }
         block.yields.iter_mut().for_each(|var| *var = self.names[var]);
     }
