@@ -6,13 +6,13 @@
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use super::estimate::{Estimator, UNKNOWN_TRIPS};
+use super::estimate::Estimator;
 use super::model::production::{Nonterminal, Production, goal};
 use super::price::Place;
 use super::{Action, Goal, Model, Target};
 use crate::extract::{Choice, ChoiceGraph};
 use crate::ir::typing::Known;
-use crate::ir::{Extent, Id, Node, Op, Prim, Site, Type};
+use crate::ir::{Extent, Id, Node, Op, Site};
 use crate::rewrite::graph::{Graph, Query, fails};
 use crate::rewrite::matching::{self, Bound, Flow, Match};
 use crate::rewrite::rules::pattern::Pattern;
@@ -21,9 +21,6 @@ use crate::rewrite::rules::pattern::Pattern;
 const DERIVATION_LIMIT: usize = 100_000;
 /// The number of arrays times how many of them one loop may fuse in a row.
 const FUSION_BUDGET: usize = 1_000;
-
-/// What an arm counts for that the estimates say is never taken.
-const LEAST_SHARE: f64 = 0.01;
 
 /// The nonterminal `reg`.
 pub(super) const REG: Nonterminal = 0;
@@ -50,9 +47,9 @@ pub(super) struct Derivation {
     pub extras: SmallVec<[u32; 2]>,
     pub opens: Option<usize>,
     /// The share of the first arm, for a branch.
-    share: Option<f64>,
+    pub share: Option<f64>,
     /// The production's price for one run.
-    unit: f64,
+    pub unit: f64,
     /// What it adds to the program's cost.
     pub price: f64,
 }
@@ -148,7 +145,7 @@ impl<'a> Labels<'a> {
     }
 
     /// The loop, from `within` outward, that binds the innermost index of `class`.
-    fn home(&self, class: Id, within: usize) -> Option<usize> {
+    pub(super) fn home(&self, class: Id, within: usize) -> Option<usize> {
         let free = self.graph.free(class);
         if free.levels == 0 {
             return Some(0);
@@ -299,55 +296,6 @@ impl<'a> Labels<'a> {
         Some(())
     }
 
-    /// Whether the scheduler can do this here. No cost file can lift these conditions.
-    fn admits(
-        &self,
-        want: Want,
-        action: Action,
-        node: Option<&Node>,
-        operands: &[Id],
-        production: &Production,
-    ) -> bool {
-        let (graph, goal, ty) = (self.graph, goal(want.nonterminal), self.graph.ty(want.class));
-        let is_scalar: bool = ty.scalar().is_some();
-        let is_phantom = |class: Id| self.home(class, want.home).is_none_or(|home| self.instances[home].phantom);
-        let typed = |prim: Prim| {
-            let taken = |k: &usize| production.order.as_ref().is_none_or(|order| order.contains(k));
-            let mut types = (0..operands.len()).filter(taken).map(|k| graph.ty(operands[k]));
-            let first: Option<Type> = types.next().filter(|&first| types.all(|other| other == first));
-            first.and_then(|first| prim.result(first.scalar()?)).map(Type::Scalar) == Some(ty)
-        };
-        if self.instances[want.home].phantom && goal == Goal::Value {
-            // What depends on a view's indices must be linear in them.
-            return ty == Type::INDEX
-                && match action {
-                    Action::Op(Op::Prim(Prim::Add | Prim::Sub | Prim::Neg)) => true,
-                    Action::Op(Op::Prim(Prim::Mul)) => !operands.iter().all(|&operand| is_phantom(operand)),
-                    Action::Op(Op::Checked) => !operands[1..].iter().any(|&bound| is_phantom(bound)),
-                    _ => false,
-                };
-        }
-        match (action, goal) {
-            (Action::Op(Op::Prim(prim)), _) => typed(prim),
-            (Action::CombineFused, _) => {
-                typed(Prim::Fma) && matches!(self.instances[want.home].op, Op::Reduce(Prim::Add) | Op::Fold(Prim::Add))
-            }
-            (Action::Op(Op::Get), Goal::Value) | (Action::Store, _) | (Action::Pass, Goal::Places) => is_scalar,
-            (Action::Select, _) => is_scalar && operands[1..].iter().all(|&arm| !graph[arm].data.fails),
-            (Action::Pass, Goal::View) if self::goal(production.leaves[0].1) == Goal::View => true,
-            (Action::Allocate, _) | (Action::Pass, Goal::View) => ty.rank() > 0,
-            // A copy of a partial array would write what its neighbours define.
-            (Action::Copy, _) => ty.rank() > 0 && !graph[want.class].data.partial,
-            (Action::Op(Op::If | Op::Require), Goal::Fill) => !is_scalar,
-            (Action::Op(Op::Build), Goal::View | Goal::Places) => {
-                node.and_then(|node| graph.range(node.args[0])).is_some_and(|[lo, hi, step]| {
-                    graph.int(lo) == Some(0) && graph.int(step) == Some(1) && !is_phantom(hi) && !graph[hi].data.fails
-                })
-            }
-            _ => true,
-        }
-    }
-
     fn open(&mut self, owner: u32, node: &Node, index: Id) -> usize {
         let want: Want = self.wants[owner as usize];
         self.instances.push(Instance {
@@ -366,30 +314,6 @@ impl<'a> Labels<'a> {
         at
     }
 
-    pub(super) fn trips(&mut self, node: &Node) -> f64 {
-        let trips: f64 = node.bound().map_or(1.0, |index| self.estimator.trips(index));
-        let ends_by_test: bool = node.op == Op::Loop && (self.graph.constant(node.args[2]).is_none() || trips > 1e18);
-        if ends_by_test { trips.min(UNKNOWN_TRIPS) } else { trips }
-    }
-
-    pub(super) fn is_parallel(&self, node: &Node) -> bool {
-        match node.op {
-            Op::Reduce(prim) => prim.reorders(self.graph.ty(node.args[1]), self.target.math),
-            Op::Each => !self.has_collisions(node.args[1], node.args[0], 0),
-            op => op == Op::Build,
-        }
-    }
-
-    /// Whether iterations may combine values into one cell, so that they must run one by one.
-    fn has_collisions(&self, writes: Id, index: Id, depth: u32) -> bool {
-        let node: &Node = self.graph.best(writes);
-        match node.op {
-            Op::Bucket(_) => node.args[1..].iter().all(|&at| self.graph.find(at) != self.graph.find(index)),
-            Op::If | Op::Then if depth < 4 => node.args.iter().any(|&part| self.has_collisions(part, index, depth + 1)),
-            _ => false,
-        }
-    }
-
     fn push(&mut self, number: u32, derivation: Derivation) {
         if derivation.action == Action::Allocate {
             self.choices.stores.push(number);
@@ -398,62 +322,6 @@ impl<'a> Labels<'a> {
         let needs = derivation.extras.iter().chain(&derivation.leaves).copied().collect();
         self.choices.choices.push(Choice { class: number, cost: 0.0, needs });
         self.derivations.push(derivation);
-    }
-
-    /// Gives each want the greatest share with which any use in its loop needs it.
-    fn weigh(&mut self) {
-        self.weights = vec![0.0; self.wants.len()];
-        // Shares are positive, so their bits order them. Taking the greatest first settles each want once.
-        let mut pending: std::collections::BinaryHeap<(u64, u32)> =
-            self.choices.roots.iter().map(|&root| (1f64.to_bits(), root)).collect();
-        while let Some((bits, number)) = pending.pop() {
-            let (weight, home) = (f64::from_bits(bits), self.wants[number as usize].home);
-            if weight <= self.weights[number as usize] {
-                continue;
-            }
-            self.weights[number as usize] = weight;
-            for derivation in
-                self.choices.classes[number as usize].iter().map(|&choice| &self.derivations[choice as usize])
-            {
-                for (k, &need) in derivation.leaves.iter().chain(&derivation.extras).enumerate() {
-                    let share: f64 =
-                        derivation.share.map_or(1.0, |share| [1.0, share, 1.0 - share][k].max(LEAST_SHARE));
-                    let needed: f64 =
-                        if self.wants[need as usize].home == home { (weight * share).max(1e-6) } else { 1.0 };
-                    if needed > self.weights[need as usize] {
-                        pending.push((needed.to_bits(), need));
-                    }
-                }
-            }
-        }
-    }
-
-    /// Turns each price for one run into a part of the program's cost.
-    fn total(&mut self) {
-        for at in 1..self.instances.len() {
-            let Instance { parent, trips, phantom, owner, .. } = self.instances[at];
-            let runs: f64 = self.instances[parent].runs * self.weights[owner as usize] * trips;
-            self.instances[at].runs = if phantom { 0.0 } else { runs.min(1e30) };
-        }
-        for at in 0..self.derivations.len() {
-            let number: u32 = self.choices.choices[at].class;
-            let (runs, Derivation { production, action, unit, .. }) = (self.runs(number), &self.derivations[at]);
-            if production.is_some() && !self.instances[self.wants[number as usize].home].phantom {
-                let place: Place =
-                    Place { want: self.wants[number as usize], action: *action, node: None, operands: &[] };
-                let price: f64 = self.total_price(&place, *unit, runs);
-                self.derivations[at].price = price;
-                // Between equal prices, prefer fewer steps that run less often, and then the earlier derivation, so
-                // that sibling loops compute a common value in one way and can share it.
-                let place: usize =
-                    self.choices.classes[number as usize].partition_point(|&other| (other as usize) < at);
-                self.choices.choices[at].cost = price + 1e-7 * (2.0 + runs).ln() + 1e-9 * place.min(16) as f64;
-            }
-        }
-    }
-
-    pub(super) fn runs(&self, number: u32) -> f64 {
-        self.instances[self.wants[number as usize].home].runs * self.weights[number as usize]
     }
 }
 

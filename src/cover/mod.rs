@@ -1,5 +1,6 @@
 //! From an e-graph to a cover: a tree grammar with costs derives the program, and an extractor picks one derivation.
 
+mod admit;
 mod chosen;
 mod dot;
 mod estimate;
@@ -8,6 +9,7 @@ mod label;
 mod model;
 mod price;
 mod rival;
+mod weigh;
 
 use smallvec::SmallVec;
 
