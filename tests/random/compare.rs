@@ -107,6 +107,10 @@ pub fn fault(case: &Case, want: &Result<Results, Error>, setting: &Setting, fixe
         }
     }
     let kernel = compiler.compile(&program).unwrap_or_else(|error| panic!("{error}\n{}", case.source.text()));
+    // Code that this machine cannot run must still be encoded, and pass the check of its registers.
+    if options.isa.is_some_and(|isa| !isa.is_supported()) {
+        kernel.emit(Emit::Asm).unwrap_or_else(|error| panic!("{error}\n{}", case.source.text()));
+    }
     let got = kernel.run(args);
     let printed = (options.engine == Some(Engine::Interp))
         .then(|| reference(&Source::new("printed.core", kernel.emit(Emit::Core).unwrap()), case));
@@ -126,10 +130,11 @@ pub fn fault(case: &Case, want: &Result<Results, Error>, setting: &Setting, fixe
     Some(format!("{options:?}\nfixed {fixed:?}\n{text}\n{:?}\n{stages}\ngot {got}\nwant {want}", case.args))
 }
 
-/// The counting interpreter, and each instruction set of this machine.
+/// Each instruction set of this machine, and the interpreter, which takes the loops meant for AVX-512 if nothing else can.
 pub fn targets() -> Vec<(Engine, Isa)> {
     let native = [Isa::Scalar, Isa::Avx2, Isa::Avx512].into_iter().filter(|isa| isa.is_supported());
-    [(Engine::Interp, Isa::Avx2)].into_iter().chain(native.map(|isa| (Engine::Native, isa))).collect()
+    let interpreted = if Isa::Avx512.is_supported() { Isa::Avx2 } else { Isa::Avx512 };
+    [(Engine::Interp, interpreted)].into_iter().chain(native.map(|isa| (Engine::Native, isa))).collect()
 }
 
 /// Tries a case under `base` on every target.
