@@ -44,16 +44,20 @@ pub(crate) fn dispatch(
         });
     }
     let mut sizes: Sizes = Sizes { origin, inputs, values: FxHashMap::default() };
+    let mut lifted_extents: Vec<Stmt> = Vec::new();
     for input in origin.open() {
         params.extend(&sizes.inputs[input][..if caller == Caller::Tensors { sizes.inputs[input].len() } else { 1 }]);
         for (axis, about) in origin.axes[input].iter().enumerate().filter(|_| caller == Caller::Pointers) {
             let code: &mut Code = &mut writer.code;
             let extent: Var =
                 about.assumed.map(|term| sizes.value(code, term)).unwrap_or_else(|| code.number(ELEMENT_LIMIT - 1));
-            let zero: Var = code.number(0);
-            code.push(Stmt::Let(sizes.inputs[input][1 + axis], Expr::Prim(Prim::Max, [extent, zero][..].into())));
+            let (word, zero): (&mut Var, Var) = (&mut sizes.inputs[input][1 + axis], code.number(0));
+            lifted_extents.push(Stmt::Let(*word, Expr::Prim(Prim::Max, [extent, zero][..].into())));
+            // The test refuses a declared extent that is not positive, so that needs no clamp.
+            *word = if about.assumed == about.declared { extent } else { code.with(Prim::Max, extent, 0) };
         }
     }
+    body.stmts.splice(..0, lifted_extents);
     for (input, words) in origin.plain.inputs.iter().zip(&sizes.inputs) {
         match *input {
             Input::Variable(variable) => writer.variables[variable] = Some(words[0]),
@@ -90,6 +94,14 @@ pub(crate) fn dispatch(
     clean(&mut entry);
     let procedures = std::iter::once(entry).chain(lifted.procedures[1..].iter().cloned());
     LoopProgram { procedures: procedures.collect(), tables: writer.tables, ..lifted.clone() }
+}
+
+/// Whether two spans of memory, each a start and a length, share nothing. Addresses wrap, so that is one comparison:
+/// seen from the end of the first, the second must end before the first starts again.
+fn are_apart(code: &mut Code, [start_a, bytes_a]: [Var; 2], [start_b, bytes_b]: [Var; 2]) -> Var {
+    let (end_a, both, zero): (Var, Var, Var) = (code.add(start_a, bytes_a), code.add(bytes_a, bytes_b), code.null());
+    let (gap, room): (Var, Var) = (code.sub(start_b, end_a), code.sub(zero, both));
+    code.prim(Prim::Le, &[gap, room])
 }
 
 /// Drops the checks that C does not make.
@@ -140,7 +152,7 @@ impl Sizes<'_> {
         tests.push(self.value(code, origin.fits_pointers?));
         tests.extend((copies > Copies::Nowhere).then(|| self.value(code, origin.fits_copies)));
         let written: Vec<usize> = plain::Stmt::written(&origin.plain.body);
-        // For each array: whether it is written, where it starts, and where it ends if that is known.
+        // For each array: whether it is written, where it starts, and its bytes if those are known.
         let mut spans: Vec<(bool, Var, Option<Var>)> = Vec::new();
         for input in origin.open() {
             let Input::Array(at) = origin.plain.inputs[input] else { continue };
@@ -149,20 +161,19 @@ impl Sizes<'_> {
             let size: Var = code.number(array.elem.bytes() as i64);
             let bytes: Var = words[1..].iter().fold(size, |bytes, &extent| code.prim(Prim::Mul, &[bytes, extent]));
             let bytes: Var = code.cast(bytes, POINTER);
-            let end: Option<Var> = origin.axes[input][0].assumed.map(|_| code.prim(Prim::Add, &[words[0], bytes]));
+            let bytes: Option<Var> = origin.axes[input][0].assumed.map(|_| bytes);
             // `restrict` arrays may interleave, which a copy would not respect.
             spans.extend((!array.is_restrict || copies > Copies::Nowhere).then_some((
                 written.contains(&at),
                 words[0],
-                end,
+                bytes,
             )));
         }
-        for (k, &(writes_a, start_a, end_a)) in spans.iter().enumerate() {
-            for &(_, start_b, end_b) in spans[..k].iter().filter(|other| writes_a || other.0) {
+        for (k, &(writes_a, start_a, bytes_a)) in spans.iter().enumerate() {
+            for &(_, start_b, bytes_b) in spans[..k].iter().filter(|other| writes_a || other.0) {
                 // Types or `restrict` keep the others apart, as the front end has made sure.
-                if let Some((end_a, end_b)) = end_a.zip(end_b) {
-                    let apart: [Var; 2] = [[end_a, start_b], [end_b, start_a]].map(|pair| code.prim(Prim::Le, &pair));
-                    tests.push(code.any(&apart));
+                if let Some((bytes_a, bytes_b)) = bytes_a.zip(bytes_b) {
+                    tests.push(are_apart(code, [start_a, bytes_a], [start_b, bytes_b]));
                 }
             }
         }

@@ -16,15 +16,22 @@ use crate::x86::machine::{Arg, Base, Cc, GENERAL, Inst, MASK, Mem, Op, VECTOR};
 fn name(register: PReg, bytes: u8) -> Register {
     let number: u32 = register.hw_enc() as u32;
     match (register.class(), bytes) {
-        // The names of `ah` to `bh` lie between those of `bl` and `spl`.
-        (GENERAL, 1) => AL + if number < 4 { number } else { number + 4 },
-        (GENERAL, 2) => AX + number,
-        (GENERAL, 4) => EAX + number,
-        (GENERAL, _) => RAX + number,
+        (GENERAL, _) => general(number, bytes),
         (VECTOR, 64) => ZMM0 + number,
         (VECTOR, 32) => YMM0 + number,
         (VECTOR, _) => XMM0 + number,
         (MASK, _) => K0 + number,
+    }
+}
+
+/// The same for the general register of this number.
+pub(super) fn general(number: u32, bytes: u8) -> Register {
+    match bytes {
+        // The names of `ah` to `bh` lie between those of `bl` and `spl`.
+        1 => AL + if number < 4 { number } else { number + 4 },
+        2 => AX + number,
+        4 => EAX + number,
+        _ => RAX + number,
     }
 }
 

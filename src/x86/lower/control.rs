@@ -201,7 +201,7 @@ impl Lowerer<'_> {
             self.uniform_loop(repeat)
         };
         if fences && self.has_streamed.take() == Some(true) {
-            self.b.fence();
+            self.fence(repeat);
         }
         self.bind(&column(repeat, |carried| carried.result), &results);
     }

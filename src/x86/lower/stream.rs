@@ -7,7 +7,7 @@ use super::Lowerer;
 use super::shapes::Plan;
 use crate::ir::{Prim, Scalar};
 use crate::schedule::loops::{Address, Block, Loop, Stmt, Stream, Var};
-use crate::x86::select::{FALSE, FLAG, INDEX, Sum, Word, int};
+use crate::x86::select::{FALSE, FLAG, INDEX, Sum, TRUE, Word, int};
 
 const LINE_BYTES: i64 = 64;
 /// How far ahead a load is fetched: by the length of its loop, which leads to the next row, or else by the first of
@@ -79,6 +79,20 @@ impl Lowerer<'_> {
         (self.b.prim(Prim::And, FLAG, &[self.scalar(is_large), is_aligned]), streaming)
     }
 
+    /// Ends a nest that may have streamed. Some cores take long over a fence even if it has nothing to wait for.
+    pub(super) fn fence(&mut self, nest: &Loop) {
+        let (mut tests, mut defined): (Vec<Var>, Vec<Var>) = Default::default();
+        survey(nest, &mut tests, &mut defined);
+        let needed: Word = tests.into_iter().fold(FALSE, |any, test| {
+            let is_large: Word = if defined.contains(&test) { TRUE } else { self.scalar(test) };
+            self.b.prim(Prim::Or, FLAG, &[any, is_large])
+        });
+        self.when(needed, &[], &[], |this, _| {
+            this.b.fence();
+            Vec::new()
+        });
+    }
+
     /// Asks for the lines that lie ahead of the iterations from `index` on.
     pub(super) fn fetch_ahead(&mut self, index: Word) {
         let iterations: i64 = self.masks.len() as i64 * i64::from(self.lanes);
@@ -86,6 +100,23 @@ impl Lowerer<'_> {
             let first: Sum = self.b.plus(self.sum(&address, ty, self.scalar(address.base), index), ahead, 1);
             for line in (0..iterations * ty.bytes() as i64).step_by(LINE_BYTES as usize) {
                 self.b.prefetch(&self.b.plus(first.clone(), int(line), 1));
+            }
+        }
+    }
+}
+
+/// Collects the tests under which the loops of a nest stream their stores, and the variables that it defines.
+fn survey(nest: &Loop, tests: &mut Vec<Var>, defined: &mut Vec<Var>) {
+    let own = |stream: &Stream| stream.stores && !tests.contains(&stream.is_large);
+    tests.extend(nest.stream.filter(own).map(|stream| stream.is_large));
+    defined.extend(nest.carried.iter().map(|carried| carried.var));
+    let mut pending: Vec<&Block> = nest.test.iter().chain([&nest.body]).collect();
+    while let Some(block) = pending.pop() {
+        for stmt in &block.stmts {
+            defined.extend(stmt.results());
+            match stmt {
+                Stmt::Loop(inner) => survey(inner, tests, defined),
+                _ => pending.extend(stmt.blocks()),
             }
         }
     }

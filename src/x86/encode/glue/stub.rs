@@ -1,7 +1,7 @@
 //! The exported function: from System V's registers and stack to the entry's context, and back.
 //!
-//! From `rbp` down, its frame holds `rbx`, `r12`, the heap, the arguments that came in registers, the team if there
-//! are forks, and the context.
+//! From `rbp` down, its frame holds `rbx`, `r12`, the heap, the places for results that came in registers, the team
+//! if there are forks, and the context.
 //! `ebx` keeps the entry's status, and `r12` the stack that was mapped for it.
 
 use iced_x86::Mnemonic::{
@@ -11,6 +11,7 @@ use iced_x86::Register::{
     self, EAX, EBX, ECX, EDI, EDX, ESI, R8, R9, R9D, R12, RAX, RBP, RBX, RCX, RDI, RDX, RSI, RSP, SI, SIL, XMM0,
 };
 
+use super::super::inst::general;
 use super::Operand::{self, Imm, Reg};
 use super::{Cc, Glue, Import, Label, Refusal, Target, linked, row_field};
 use crate::ir::boundary::{Delivery, Returns, Supply};
@@ -31,7 +32,7 @@ const HEAP: i32 = SAVED - 8;
 
 /// Offsets from `rbp`.
 struct Layout {
-    /// Where each argument is kept, and the register that it came in, if any.
+    /// Where each argument can be kept, and the register that it came in, if any.
     homes: Vec<(i32, Option<Register>)>,
     context: i32,
 }
@@ -44,6 +45,15 @@ impl Layout {
     fn argument(&self, position: usize) -> Operand {
         Operand::at(RBP, self.homes[position].0, 8)
     }
+
+    /// Where an argument is until the entry is called.
+    fn arrival(&self, position: usize, ty: Scalar) -> Operand {
+        match self.homes[position] {
+            (_, Some(register)) if register >= XMM0 => Reg(register),
+            (_, Some(register)) => Reg(general(register as u32 - RAX as u32, ty.bytes() as u8)),
+            (offset, None) => Operand::at(RBP, offset, ty.bytes() as u8),
+        }
+    }
 }
 
 impl Glue<'_> {
@@ -53,7 +63,7 @@ impl Glue<'_> {
         let [bad_extent, no_stack, failed, leave]: [Label; 4] = [(); 4].map(|()| self.out.label());
         self.enter(&layout);
         for &position in &self.export.extents {
-            self.extend(layout.homes[position].0, self.export.params[position].ty);
+            self.extend(layout.arrival(position, self.export.params[position].ty), self.export.params[position].ty);
             self.put(Shr, &[Reg(RAX), Imm(ELEMENT_LIMIT.trailing_zeros().into())]);
             self.out.jump(Some(Cc::NotEqual), bad_extent);
         }
@@ -100,9 +110,11 @@ impl Glue<'_> {
         self.put(Mov, &[Reg(RBP), Reg(RSP)]);
         [RBX, R12].into_iter().for_each(|register| self.put(Push, &[Reg(register)]));
         self.grow_stack(SAVED - layout.context);
-        for &(offset, register) in &layout.homes {
-            let Some(register) = register else { continue };
-            self.put(if register >= XMM0 { Vmovsd } else { Mov }, &[Operand::at(RBP, offset, 8), Reg(register)]);
+        for (position, &(_, register)) in layout.homes.iter().enumerate() {
+            let is_needed: bool = self.export.deliveries.iter().any(|delivery| delivery.argument == position);
+            if let Some(register) = register.filter(|_| is_needed) {
+                self.put(Mov, &[layout.argument(position), Reg(register)]);
+            }
         }
         if self.allocates() {
             self.put(Mov, &[Operand::at(RBP, HEAP, 8), Imm(0)]);
@@ -120,8 +132,8 @@ impl Glue<'_> {
         self.put(Sub, &[Reg(RSP), Imm((size % PAGE).into())]);
     }
 
-    /// Loads a value of the frame into all of `rax`. C leaves the bits above a small argument undefined.
-    fn extend(&mut self, offset: i32, ty: Scalar) {
+    /// Puts a value into all of `rax`. C leaves the bits above a small argument undefined.
+    fn extend(&mut self, value: Operand, ty: Scalar) {
         let (mnemonic, register) = match (ty.bytes(), ty.is_signed()) {
             (8, _) => (Mov, RAX),
             (4, true) => (Movsxd, RAX),
@@ -129,16 +141,31 @@ impl Glue<'_> {
             (_, true) => (Movsx, RAX),
             (_, false) => (Movzx, EAX),
         };
-        self.put(mnemonic, &[Reg(register), Operand::at(RBP, offset, ty.bytes() as u8)]);
+        self.put(mnemonic, &[Reg(register), value]);
     }
 
     fn fill_context(&mut self, layout: &Layout) {
         for (&supply, word) in self.export.words.iter().zip(context::ARGUMENTS..) {
-            match supply {
-                Supply::Argument(position) => self.extend(layout.homes[position].0, self.export.params[position].ty),
-                Supply::Constant(value) => self.put(Mov, &[Reg(RAX), Imm(value)]),
+            let register: Register = match supply {
+                Supply::Argument(position) => self.whole_argument(layout, position),
+                Supply::Constant(value) => {
+                    self.put(Mov, &[Reg(RAX), Imm(value)]);
+                    RAX
+                }
+            };
+            self.put(if register >= XMM0 { Vmovsd } else { Mov }, &[layout.word(word, 8), Reg(register)]);
+        }
+    }
+
+    /// A register whose low word has an argument. The entry reads no more of a float than it fills.
+    fn whole_argument(&mut self, layout: &Layout, position: usize) -> Register {
+        let ty: Scalar = self.export.params[position].ty;
+        match layout.arrival(position, ty) {
+            Reg(register) if ty.is_float() || ty.bytes() == 8 => register,
+            value => {
+                self.extend(value, ty);
+                RAX
             }
-            self.put(Mov, &[layout.word(word, 8), Reg(RAX)]);
         }
     }
 
@@ -206,7 +233,7 @@ impl Glue<'_> {
             Returns::Nothing => {}
             Returns::Word(word, Scalar::F32, _) => self.put(Vmovss, &[Reg(XMM0), layout.word(result(word), 4)]),
             Returns::Word(word, Scalar::F64, _) => self.put(Vmovsd, &[Reg(XMM0), layout.word(result(word), 8)]),
-            Returns::Word(word, ty, _) => self.extend(layout.context + 8 * result(word) as i32, ty),
+            Returns::Word(word, ty, _) => self.extend(layout.word(result(word), ty.bytes() as u8), ty),
         }
     }
 
