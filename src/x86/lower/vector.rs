@@ -7,8 +7,8 @@
 //! takes, under a mask, the iterations before its store is aligned. A loop that reduces does not, since its result
 //! would then depend on where its arrays are.
 //!
-//! Under AVX2 a masked store is slow. A loop that stores has a mask only for its last vector, and if its iterations may
-//! run twice, not even there: its first and last vectors overlap their neighbours.
+//! Under AVX2 a masked store is slow. A loop that stores has a mask only for its last vector, which goes out in pieces.
+//! If its iterations may run twice, it has none: its first and last vectors overlap their neighbours.
 
 use super::Lowerer;
 use super::control::{column, is_innermost};
@@ -135,13 +135,14 @@ impl Lowerer<'_> {
         let steps =
             [(Prim::Shr, int(ty.bytes().ilog2().into())), (Prim::Add, lo), (Prim::Add, int(address.offset.into()))];
         let base: Word = self.scalar(address.base);
-        let element: Word = steps.into_iter().fold(base, |word, (prim, with)| self.b.prim(prim, COUNT, &[word, with]));
-        let before: Word = self.b.prim(Prim::Sub, COUNT, &[int(0), element]);
-        let head: Word = self.b.prim(Prim::And, COUNT, &[before, int(i64::from(self.lanes) - 1)]);
         let is_long: Word = self.b.prim(Prim::Ge, COUNT, &[count, int(least)]);
-        let is_off: Word = self.b.prim(Prim::Ne, COUNT, &[head, int(0)]);
-        let pays: Word = self.b.prim(Prim::And, FLAG, &[is_long, is_off]);
-        let rest: Vec<Word> = self.when(pays, &[INDEX, COUNT], &[lo, count], |this, _| {
+        let rest: Vec<Word> = self.when(is_long, &[INDEX, COUNT], &[lo, count], |this, done| {
+            let element: Word =
+                steps.into_iter().fold(base, |word, (prim, with)| this.b.prim(prim, COUNT, &[word, with]));
+            let before: Word = this.b.prim(Prim::Sub, COUNT, &[int(0), element]);
+            let head: Word = this.b.prim(Prim::And, COUNT, &[before, int(i64::from(this.lanes) - 1)]);
+            let is_off: Word = this.b.prim(Prim::Ne, COUNT, &[head, int(0)]);
+            this.b.jump_unless(is_off, done, &[lo, count]);
             let overlaps: bool = this.spares_masks(repeat) && repeat.is_repeatable;
             this.tail(repeat, 1, [lo, if overlaps { int(this.lanes.into()) } else { head }], &[]);
             vec![this.b.prim(Prim::Add, INDEX, &[lo, head]), this.b.prim(Prim::Sub, COUNT, &[count, head])]
@@ -211,31 +212,61 @@ impl Lowerer<'_> {
         self.b.isa == Isa::Avx2 && stores && repeat.step == 1 && is_innermost(repeat)
     }
 
-    /// [`Lowerer::tail`] by whole vectors as far as they go. If it `overlaps`, the last one ends where the loop does.
+    /// [`Lowerer::tail`] with at most one mask. If the loop `overlaps`, its last vector ends where it does and has none.
     fn bare_tail(&mut self, repeat: &Loop, copies: usize, span: [Word; 2], overlaps: Word, sums: &[Word]) -> Vec<Word> {
         let ([from, left], lanes): ([Word; 2], i64) = (span, self.lanes.into());
         let forms: Vec<Form> = self.forms(&column(repeat, |carried| carried.var));
-        let whole: Word = if copies == 1 { int(0) } else { self.b.prim(Prim::And, COUNT, &[left, int(-lanes)]) };
-        let bare: Word = self.b.select(COUNT, overlaps, left, whole);
-        let any: Word = self.b.prim(Prim::Ne, COUNT, &[bare, int(0)]);
-        let sums: Vec<Word> = self.when(any, &forms, sums, |this, _| {
+        let overlapping = |this: &mut Self| {
             let last: Word = this.b.prim(Prim::Sub, INDEX, &[this.scalar(repeat.hi), int(lanes)]);
-            let vector = |this: &mut Self, index: Word, sums: &[Word]| {
-                let index: Word = if overlaps == FALSE { index } else { this.b.prim(Prim::Min, INDEX, &[index, last]) };
-                this.masks = vec![TRUE];
-                this.iterations(repeat, index, sums)
-            };
-            if copies == 1 || matches!(bare, Word::Const(bare) if bare <= lanes as u64) {
-                return vector(this, from, sums);
+            this.bare_vectors(repeat, copies, span, Some(last), sums)
+        };
+        match overlaps {
+            TRUE => overlapping(self),
+            FALSE => {
+                let whole: Word =
+                    if copies == 1 { int(0) } else { self.b.prim(Prim::And, COUNT, &[left, int(-lanes)]) };
+                let any: Word = self.b.prim(Prim::Ne, COUNT, &[whole, int(0)]);
+                let sums: Vec<Word> = self
+                    .when(any, &forms, sums, |this, _| this.bare_vectors(repeat, copies, [from, whole], None, sums));
+                let rest: Word = self.b.prim(Prim::Sub, COUNT, &[left, whole]);
+                let any: Word = if copies == 1 { TRUE } else { self.b.prim(Prim::Ne, COUNT, &[rest, int(0)]) };
+                self.when(any, &forms, &sums, |this, _| {
+                    let from: Word = this.b.prim(Prim::Add, INDEX, &[from, whole]);
+                    this.part_of_vector(repeat, [from, rest], &sums)
+                })
             }
-            this.vectors(repeat, [from, bare], sums, |this, index, _, sums| vector(this, index, sums))
-        });
-        let rest: Word = if bare == left { int(0) } else { self.b.prim(Prim::Sub, COUNT, &[left, bare]) };
-        let any: Word = self.b.prim(Prim::Ne, COUNT, &[rest, int(0)]);
-        self.when(any, &forms, &sums, |this, _| {
-            let from: Word = this.b.prim(Prim::Add, INDEX, &[from, bare]);
-            this.tail(repeat, 1, [from, rest], &sums)
-        })
+            // It overlaps unless all of it is shorter than a vector.
+            _ => self.fork(overlaps, forms, overlapping, |this| this.part_of_vector(repeat, span, sums)),
+        }
+    }
+
+    /// The vectors that cover `left` iterations, without masks. None starts after `last`.
+    fn bare_vectors(
+        &mut self,
+        repeat: &Loop,
+        copies: usize,
+        [from, left]: [Word; 2],
+        last: Option<Word>,
+        sums: &[Word],
+    ) -> Vec<Word> {
+        let vector = |this: &mut Self, index: Word, sums: &[Word]| {
+            let index: Word = last.map_or(index, |last| this.b.prim(Prim::Min, INDEX, &[index, last]));
+            this.masks = vec![TRUE];
+            this.iterations(repeat, index, sums)
+        };
+        if copies == 1 || matches!(left, Word::Const(left) if left <= self.lanes.into()) {
+            return vector(self, from, sums);
+        }
+        self.vectors(repeat, [from, left], sums, |this, index, _, sums| vector(this, index, sums))
+    }
+
+    /// Fewer iterations than a vector has lanes.
+    fn part_of_vector(&mut self, repeat: &Loop, [from, left]: [Word; 2], sums: &[Word]) -> Vec<Word> {
+        let mask: Word = self.b.first_lanes(self.lanes, left);
+        (self.masks, self.b.leading) = (vec![mask], Some((mask, left)));
+        let sums: Vec<Word> = self.iterations(repeat, from, sums);
+        (self.masks, self.b.leading) = (vec![TRUE], None);
+        sums
     }
 
     /// The last `left` iterations, which are fewer than the main loop takes at once.

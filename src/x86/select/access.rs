@@ -2,7 +2,7 @@
 
 use iced_x86::Mnemonic::*;
 
-use super::{Builder, FALSE, Form, INDEX, Sum, TRUE, Word, immediate, int, table};
+use super::{Builder, FALSE, Form, INDEX, Label, Sum, TRUE, Word, immediate, int, table};
 use crate::ir::{Prim, Scalar};
 use crate::x86::machine::{Arg, Base, GENERAL, Mem, Op, Reg, VECTOR};
 
@@ -90,7 +90,10 @@ impl Builder<'_> {
             return;
         }
         match self.route(form, spread, true) {
-            Route::Whole { place, descending: false } => self.store_whole(form, place, word, self.active),
+            Route::Whole { place, descending: false } => match self.leading {
+                Some((mask, count)) if mask == self.active => self.store_leading(form, place, word, count),
+                _ => self.store_whole(form, place, word, self.active),
+            },
             Route::Whole { place, descending: true } => {
                 let (word, active) = (self.reversed(form, word), self.reversed(form.of(Scalar::Bool), self.active));
                 self.store_whole(form, place, word, active);
@@ -229,6 +232,37 @@ impl Builder<'_> {
         };
         let args = [Some(Arg::Mem(place)), mask, Some(Arg::Use(self.reg(form, word)))];
         self.push(Op::Effect(mnemonic), &args.into_iter().flatten().collect::<Vec<Arg>>());
+    }
+
+    /// Under AVX2, stores the first `count` lanes in one piece for each bit of that number. They are not all.
+    fn store_leading(&mut self, form: Form, place: Mem, word: Word, count: Word) {
+        const PIECE: Form = Form { ty: Scalar::F32, lanes: 4 };
+        let mut pointer: Word = self.op(Lea, INDEX, &[Arg::Mem(Mem { bytes: 0, ..place })]);
+        let mut rest: Reg = self.reg(form, word);
+        for shift in (0..form.lanes.ilog2()).rev() {
+            let bytes: u8 = form.width() << shift;
+            let bit: Word = self.prim(Prim::And, INDEX, &[count, int(1 << shift)]);
+            let is_set: Word = self.prim(Prim::Ne, INDEX, &[bit, int(0)]);
+            if is_set == FALSE {
+                continue;
+            }
+            let carried: usize = if shift == 0 { 0 } else { 2 };
+            let mut done: Label = Label::new([INDEX, PIECE][..carried].to_vec());
+            self.open_scope();
+            self.jump_unless(is_set, &mut done, &[pointer, Word::Reg(rest.low(16))][..carried]);
+            let place: Mem = Mem::at(Base::Reg(self.reg(INDEX, pointer).vreg), 0, bytes);
+            self.push(Op::Effect(table::vector_move(bytes)), &[Arg::Mem(place), Arg::Use(rest.low(16))]);
+            let after: Vec<Word> = match (shift, bytes) {
+                (0, _) => Vec::new(),
+                (_, 16) => vec![self.advance(pointer, 16), self.halves(form, Word::Reg(rest))[1]],
+                _ => vec![self.advance(pointer, 8), self.op(Vpshufd, PIECE, &[Arg::Use(rest.low(16)), Arg::Imm(0x4E)])],
+            };
+            self.jump(&mut done, &after);
+            self.close_scope();
+            if let [next, Word::Reg(upper)] = self.land(done)[..] {
+                (pointer, rest) = (next, upper);
+            }
+        }
     }
 
     /// Under AVX2, integers of 8 or 16 bits as they lie in memory.

@@ -131,6 +131,8 @@ pub(super) struct Builder<'a> {
     pub isa: Isa,
     /// The lanes in which a load, a store or a division takes place.
     pub active: Word,
+    /// A mask of some first lanes, not all, and their number.
+    pub leading: Option<(Word, Word)>,
     function: Function,
     /// The loops around the current block, which is the last.
     nests: Vec<Nest>,
@@ -157,6 +159,7 @@ impl Builder<'_> {
             isa: unit.code.isa,
             unit,
             active: TRUE,
+            leading: None,
             function: Function { blocks: vec![Block::default()], is_entry, exchange, ..Function::default() },
             nests: Vec::new(),
             scopes: vec![0],
