@@ -51,6 +51,20 @@ fn expressions_read_the_place_of_a_production() {
     assert_eq!(read("load", "(== outer-stride inf)", "p.core"), 1.0);
     folder.file("triangle.core", &columns.replace("(iota 0 n 1)", "(iota j n 1)"));
     assert_eq!(["sums.core", "triangle.core"].map(|file| read("reduce", "ragged", file)), [0.0, 1.0]);
+    assert_eq!(read("reduce", "ragged) (define ragged 5) (cost build (* 2 ragged)", "triangle.core"), 11.0);
+    for (k, j) in [("0 n", "0 n"), ("0 n", "0 (+ i 1)"), ("i n", "0 n")] {
+        let product = format!(
+            "(function f (input a (array f64 n n)) (let i (iota 0 n 1)) (let j (iota {j} 1)) (let k (iota {k} 1))
+            (output r (scatter a (each i (each j (put (reduce + k (* (get (get a i) k) (get (get a j) k))) i j))))))"
+        );
+        folder.file("product.core", &product);
+        assert_eq!(read("reduce", "tiled", "product.core"), 1.0, "{product}");
+    }
+    for (other, leader) in [("a[best]", 1.0), ("a[i - 1]", 0.0)] {
+        let search = format!("for (int i = 1; i < n; i++) if (a[i] > {other}) best = i;");
+        folder.file("s.c", &format!("int f(int n, double a[n]) {{ int best = 0; {search} return best; }}"));
+        assert_eq!(read("(select branch)", "leader", "s.c"), leader, "{other}");
+    }
     assert_eq!(read("neg", "(* float bytes)", "column.core"), 4.0);
     assert_eq!(read("neg", "(+ width lanes)", "p.core"), 36.0);
     for (level, n) in [(1.0, 4096), (2.0, 4097), (3.0, 1 << 20), (4.0, 1 << 30)] {

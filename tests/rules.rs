@@ -119,6 +119,24 @@ fn rules_are_profiled_and_turned_off() {
 }
 
 #[test]
+fn a_saved_file_keeps_its_names() {
+    let folder = Folder::new();
+    folder.file("p.fpcore", "(FPCore (x) (sqrt (* x x)))");
+    let rule = "(rewrite mul-by-shift (sqrt (* ?a ?a)) (abs ?a) :math fast)";
+    let routine = "(routine ger (input x T) (output r (neg x)) (symbol f64 negate) (call x))";
+    folder.file("r.rules", &format!("{rule}\n{routine}"));
+    for model in ["cycles", "size"] {
+        assert!(folder.text(&format!("opt p.fpcore --rules r.rules --math fast --cost {model}")).contains("(abs x)"));
+    }
+    let listed = folder.text("rules list --rules r.rules");
+    assert_eq!(["mul-by-shift ", "use-ger", "use-syrk "].map(|name| listed.matches(name).count()), [1, 0, 1]);
+    for twice in [rule, routine] {
+        folder.file("r.rules", &format!("{twice}\n{twice}"));
+        folder.refuses("opt p.fpcore --rules r.rules", 2, &["r.rules:2:", "already"]);
+    }
+}
+
+#[test]
 fn pictures_mark_the_cover_and_stay_small() {
     let folder = Folder::new();
     folder.file("p.core", "(function \"a\\\"b\" (input \"x\\\"]; y\" f64) (output r (* \"x\\\"]; y\" 2.0)))");

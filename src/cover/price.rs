@@ -93,6 +93,7 @@ impl Labels<'_> {
                 self.estimator.elements(array) * self.elem(place).bytes() as f64
             }
             Quantity::Arms => place.node.filter(|node| node.op == Op::If).map_or(0.0, |node| self.arms(node) as f64),
+            Quantity::Leader => f64::from(place.node.is_some_and(|node| self.keeps_leader(node))),
             Quantity::Copies => {
                 if let [base, change] = *place.operands {
                     self.copies(base, change)
@@ -194,7 +195,7 @@ impl Labels<'_> {
         let is_home = |loop_node: &&Node| loop_node.op == home.op && loop_node.bound() == home.index;
         let reduction: &Node = graph[self.wants[home.owner as usize].class].nodes.iter().find(is_home)?;
         let indices: [Id; 2] = self.contraction(reduction, &self.instances[home.parent])?;
-        let [down, across] = indices.map(|index| node.args.iter().any(|&arg| graph.mentions(arg, index)));
+        let [down, across] = self.goes_with(&node.args, indices);
         Some(down != across)
     }
 
@@ -210,7 +211,7 @@ impl Labels<'_> {
             && graph[outer].nodes.iter().any(holds);
         let (mut pending, mut found, mut fuel) = (vec![*reduction.args.last()?], [false; 2], ARMS_LIMIT);
         while let Some(id) = pending.pop().filter(|_| is_nest && fuel > 0) {
-            match (indices.map(|index| graph.mentions(id, index)), graph.best(id)) {
+            match (self.goes_with(&[id], indices), graph.best(id)) {
                 (_, node) if !graph.mentions(id, step) || node.op.binder().is_some() => {}
                 ([true, true], node) if node.op != Op::Get => pending.extend(&node.args),
                 ([down, across], _) if down != across => found[usize::from(across)] = true,
@@ -219,6 +220,20 @@ impl Labels<'_> {
             fuel -= 1;
         }
         (found == [true; 2]).then_some(indices)
+    }
+
+    /// Which of two indices some terms use, other than in the bounds of an index. Those move in a triangle.
+    fn goes_with(&self, terms: &[Id], indices: [Id; 2]) -> [bool; 2] {
+        let (graph, mut pending, mut found) = (self.graph, terms.to_vec(), [false; 2]);
+        for _ in 0..ARMS_LIMIT {
+            let Some(id) = pending.pop() else { return found };
+            if let Some(at) = indices.iter().position(|&index| graph.find(index) == graph.find(id)) {
+                found[at] = true;
+            } else if graph.best(id).op != Op::Iota && indices.iter().any(|&index| graph.mentions(id, index)) {
+                pending.extend(&graph.best(id).args);
+            }
+        }
+        indices.map(|index| terms.iter().any(|&term| graph.mentions(term, index)))
     }
 
     /// How many elements a `get` moves with one step of `index`.
@@ -279,6 +294,35 @@ impl Labels<'_> {
         };
         walk(&node.args[..1]);
         walk(&node.args[1..])
+    }
+
+    /// Whether an `if` keeps a position that its loop carries or takes a new one, by a test that reads at that position.
+    fn keeps_leader(&self, node: &Node) -> bool {
+        let (Op::If, &[test, a, b]) = (node.op, &node.args[..]) else { return false };
+        let is_carried = |id: Id| matches!(self.graph.best(id).op, Op::Carried(_));
+        let is_kept = |id: Id| match self.graph.best(id) {
+            Node { op: Op::Field(_), args, .. } => is_carried(args[0]),
+            _ => is_carried(id),
+        };
+        [[a, b], [b, a]].into_iter().any(|[kept, new]| {
+            let is_there = |at: &Id| self.parts(*at, kept).any(|part| part == self.graph.find(kept));
+            let reads_there = |id: Id| {
+                let read: &Node = self.graph.best(id);
+                read.op == Op::Get && is_there(&read.args[1])
+            };
+            is_kept(kept) && !self.parts(new, kept).any(is_carried) && self.parts(test, kept).any(reads_there)
+        })
+    }
+
+    /// The first few terms in `root` that lie in as many loops as `beside` does.
+    fn parts(&self, root: Id, beside: Id) -> impl Iterator<Item = Id> + use<'_> {
+        let (level, mut pending): (u32, Vec<Id>) = (self.graph.free(beside).level(), vec![root]);
+        let next = move || {
+            let id: Id = self.graph.find(pending.pop()?);
+            pending.extend(self.graph.best(id).args.iter().filter(|&&arg| self.graph.free(arg).level() >= level));
+            Some(id)
+        };
+        std::iter::from_fn(next).take(ARMS_LIMIT)
     }
 
     /// The elements that are likely to be copied before `change` can overwrite `base`: all of an input that the caller

@@ -30,13 +30,10 @@ quantities! {
     Depth "depth",
     Trips "trips",
     Iterations "iterations",
-    Ragged "ragged",
     Elements "elements",
     Operands "operands",
     Affine "affine",
     Stride "stride",
-    OuterStride "outer-stride",
-    Tiled "tiled",
     Lined "lined",
     Footprint "footprint",
     Arms "arms",
@@ -47,6 +44,10 @@ quantities! {
     Threads "threads",
     Runs "runs",
     Cost "cost",
+    Ragged "ragged",
+    OuterStride "outer-stride",
+    Tiled "tiled",
+    Leader "leader",
 }
 
 type Operation = fn(f64, f64) -> f64;
@@ -89,8 +90,11 @@ const CACHES: usize = 3;
 
 pub(crate) type Definitions = Vec<(String, Expr)>;
 
-pub(super) fn is_quantity(name: &str) -> bool {
-    QUANTITIES.iter().any(|(other, _)| *other == name)
+/// Whether no file may define this name. Saved files may use the quantities after `cost` as names of their own, so a
+/// new one goes there.
+pub(super) fn is_reserved(name: &str) -> bool {
+    name == "cost"
+        || QUANTITIES.iter().map(|(other, _)| *other).take_while(|&other| other != "cost").any(|other| other == name)
 }
 
 impl Expr {

@@ -133,7 +133,7 @@ impl Model {
                     let production: Production = reader.production(form, items)?;
                     self.productions.push(production);
                 }
-                ("cost", [names, price]) => self.reprice(source, names, price)?,
+                ("cost", [names, price]) => self.reprice(source, names, price, routines)?,
                 ("define", [name, value]) => self.define(source, name, value)?,
                 ("total", [total]) => self.total = Expr::parse(source, total, &self.definitions, true)?,
                 ("extend", _) => return usage("`(extend MODEL)`"),
@@ -149,14 +149,17 @@ impl Model {
         Ok(())
     }
 
-    fn reprice(&mut self, source: &Source, names: &Sexp, price: &Sexp) -> Result<()> {
+    /// A shipped model may name a routine that has no production, since a rule file can replace the shipped one.
+    fn reprice(&mut self, source: &Source, names: &Sexp, price: &Sexp, routines: &[&'static Routine]) -> Result<()> {
         let cost: Expr = Expr::parse(source, price, &self.definitions, false)?;
         for name in names.list().unwrap_or(std::slice::from_ref(names)) {
             let word: &str = name.expect_atom(source, "the name of a production")?;
             let is_meant = |production: &Production| {
                 if word == "_" { !production.has_own_price() } else { production.name == word }
             };
-            if !self.productions.iter().any(is_meant) {
+            let may_be_replaced: bool =
+                Model::shipped().any(|model| model == source.name()) && routines.iter().any(|it| it.name == word);
+            if !self.productions.iter().any(is_meant) && !may_be_replaced {
                 let error: Error = source.error(name.span, format!("there is no production named `{word}`"));
                 return Err(match self.productions.iter().all(Production::has_own_price) {
                     true => error.help("start the file with `(extend cycles)` to reprice a shipped model"),
@@ -173,7 +176,7 @@ impl Model {
 
     fn define(&mut self, source: &Source, name: &Sexp, value: &Sexp) -> Result<()> {
         let word: &str = name.expect_atom(source, "a name")?;
-        if expr::is_quantity(word) || word.parse::<f64>().is_ok() {
+        if expr::is_reserved(word) || word.parse::<f64>().is_ok() {
             return Err(source.error(name.span, format!("`{word}` has a meaning already")));
         }
         let value: Expr = Expr::parse(source, value, &self.definitions, false)?;

@@ -39,6 +39,10 @@ const SHIPPED: &[(&str, &str)] = shipped![
     "updates"
 ];
 
+/// The shipped rules and routines whose names no file can take. The list is closed: a saved file may have any other
+/// name, so every other shipped one gives way.
+const RESERVED: &str = include_str!("reserved.txt");
+
 /// The phase whose rules apply as nodes are added, and replace what they match.
 pub(crate) const EAGER: &str = "eager";
 
@@ -59,6 +63,8 @@ pub(crate) struct RuleSet {
     pub rules: Vec<Rule>,
     pub phases: Vec<Phase>,
     pub routines: Vec<&'static Routine>,
+    /// How many of the first routines are shipped.
+    shipped_routines: usize,
 }
 
 impl RuleSet {
@@ -117,6 +123,11 @@ impl RuleSet {
                 }
                 ("phase", items) => self.read_phase(source, &form, items)?,
                 ("routine", items) => {
+                    if let Some(name) = items.first().and_then(Sexp::atom).filter(|name| !shipped && !is_reserved(name))
+                    {
+                        self.retire_routine(name);
+                    }
+                    self.shipped_routines += usize::from(shipped);
                     let routine: Routine = routine::read(source, &form, items, &self.routines)?;
                     // Nodes name their routine by reference, so that an operator stays `Copy`.
                     self.routines.push(Box::leak(Box::new(routine)));
@@ -128,6 +139,17 @@ impl RuleSet {
             }
         }
         Ok(())
+    }
+
+    /// Drops the shipped routine of this name and the rules that call it, unless a user's rule is among them.
+    fn retire_routine(&mut self, name: &str) {
+        let calls = |rule: &Rule| rule.routines().iter().any(|routine| routine.name == name);
+        let position: Option<usize> = self.routines[..self.shipped_routines].iter().position(|it| it.name == name);
+        if let Some(position) = position.filter(|_| self.rules.iter().all(|rule| rule.shipped || !calls(rule))) {
+            self.routines.remove(position);
+            self.shipped_routines -= 1;
+            self.rules.retain(|rule| !calls(rule));
+        }
     }
 
     fn read_rule(
@@ -143,6 +165,9 @@ impl RuleSet {
             return Err(form.expected(source, "a name, a left side and a right side"));
         };
         let word: &str = name.expect_atom(source, "the rule's name")?;
+        if !shipped && !is_reserved(word) {
+            self.rules.retain(|rule| !rule.shipped || rule.name != word);
+        }
         if let Some(earlier) = self.rules.iter().find(|rule| rule.name == word) {
             return Err(
                 source.error(name.span, format!("there is already a rule named `{word}`, at {}", earlier.location))
@@ -197,6 +222,10 @@ impl RuleSet {
         self.phases.insert(position, phase);
         Ok(())
     }
+}
+
+fn is_reserved(name: &str) -> bool {
+    RESERVED.split_whitespace().any(|other| other == name)
 }
 
 /// The value of a `:math` key.
