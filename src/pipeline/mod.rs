@@ -256,6 +256,7 @@ impl Setup {
             wave_step_bytes: figure("wave-step-bytes", 0.0),
             short_sums: figure("short-sum-trips", 0.0),
             short_stores: figure("short-store-trips", 0.0),
+            short_fills: figure("short-fill-trips", 0.0),
         }
     }
 

@@ -58,9 +58,11 @@ pub(crate) struct Tuning {
     /// The most bytes that a wave keeps in use, and that one sweep takes at a time.
     pub wave_bytes: f64,
     pub wave_step_bytes: f64,
-    /// The fewest iterations that are worth vectors in a loop that reads recent stores, if it reduces and if not.
+    /// The fewest iterations that are worth vectors in a loop that reads recent stores: if it reduces, if it changes
+    /// an array that it reads, and if it does neither.
     pub short_sums: f64,
     pub short_stores: f64,
+    pub short_fills: f64,
 }
 
 /// An array that the entry is given. No two of them overlap, unless both are only read.

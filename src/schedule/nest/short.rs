@@ -10,6 +10,7 @@ use super::{Pass, is_straight};
 use crate::ir::Prim;
 use crate::schedule::code::{Range, Scope};
 use crate::schedule::loops::{Block, Expr, If, Loop, Stmt, Var, Vector};
+use crate::schedule::memory::Effects;
 
 /// The most statements of a light loop.
 const LIGHT_LIMIT: usize = 14;
@@ -47,14 +48,19 @@ impl Pass<'_> {
             _ => is_straight(stmt) || matches!(stmt, Stmt::Store(..)),
         };
         let body: &[Stmt] = &repeated.body.stmts;
-        let least: f64 = if repeated.carried.is_empty() { self.tuning.short_stores } else { self.tuning.short_sums };
+        let Effects { reads, writes, .. } = self.classes.effects(stmt);
+        let least: f64 = match (repeated.carried.is_empty(), reads.is_disjoint(&writes)) {
+            (false, _) => self.tuning.short_sums,
+            (true, false) => self.tuning.short_stores,
+            (true, true) => self.tuning.short_fills,
+        };
         let fits: bool = !repeated.is_tuned
             && least > 1.0
             && repeated.step == 1
             && body.len() <= LIGHT_LIMIT
             && body.iter().all(is_light)
             && self.code.distance(repeated.lo, repeated.hi).is_none()
-            && !self.classes.effects(stmt).reads.is_disjoint(recent);
+            && !reads.is_disjoint(recent);
         fits.then(|| super::whole(least))
     }
 

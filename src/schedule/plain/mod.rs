@@ -194,3 +194,20 @@ impl Writer<'_> {
         std::iter::once(pointer).chain(value.shape().iter().map(|&extent| self.code.number(extent as i64))).collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ir::Const;
+
+    #[test]
+    fn spans_are_apart_just_when_they_share_no_byte() {
+        let spans: Vec<[i64; 2]> = (100..108).flat_map(|start| (1..5).map(move |bytes| [start, bytes])).collect();
+        for (a, b) in spans.iter().flat_map(|a| spans.iter().map(move |b| (a, b))) {
+            let mut code = Code::new();
+            let [x, y] = [a, b].map(|span| span.map(|word| code.value(Const::int(POINTER, word.into()))));
+            let apart = are_apart(&mut code, x, y);
+            assert_eq!(code.int(apart), Some(i64::from(a[0] + a[1] <= b[0] || b[0] + b[1] <= a[0])), "{a:?} {b:?}");
+        }
+    }
+}
