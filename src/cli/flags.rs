@@ -130,7 +130,12 @@ impl Tuning {
 }
 
 pub(super) fn values(assignments: &[(String, String)]) -> Result<Vec<(String, Given)>> {
-    assignments.iter().map(|(name, text)| Ok((name.clone(), arguments::read(name, text)?))).collect()
+    assignments.iter().map(|(name, text)| Ok((name.clone(), value(name, text)?))).collect()
+}
+
+/// Reads a value, and shows its warnings.
+pub(super) fn value(name: &str, text: &str) -> Result<Given> {
+    arguments::read(name, text).inspect(|given| given.warnings().iter().for_each(|warning| super::note(warning)))
 }
 
 pub(super) fn describe(given: &[(String, Given)], fixed: &[(String, Given)]) -> Vec<Argument> {

@@ -5,7 +5,7 @@ use std::path::Path;
 use super::files::{self, Numerals};
 use crate::ir::{Const, Dim, Function, Param, Scalar, Tensor};
 use crate::source::input::{self, DATA_LIMIT};
-use crate::source::{Error, Result, Source};
+use crate::source::{Error, Result, Source, Warning};
 
 /// A value whose parameter's type may not be known yet.
 #[derive(Clone, Debug)]
@@ -17,7 +17,7 @@ enum Form {
     Typed(Tensor, Option<String>),
     /// A number or a nested list.
     List(Numerals),
-    Table(Numerals),
+    Table(Numerals, Vec<Warning>),
 }
 
 /// Reads the `V` of `--arg NAME=V`. It is a path only if it is no number and no list.
@@ -52,7 +52,8 @@ fn read_by_content(path: &Path) -> Result<Given> {
     }
     let source: Source = Source::decode(name, &bytes)?;
     drop(bytes);
-    Ok(Given(Form::Table(files::read_csv(source)?)))
+    let (numerals, doubts): (Numerals, Vec<Warning>) = files::read_csv(source)?;
+    Ok(Given(Form::Table(numerals, doubts)))
 }
 
 impl From<Tensor> for Given {
@@ -62,11 +63,16 @@ impl From<Tensor> for Given {
 }
 
 impl Given {
+    /// Where a table may not have been read as it was meant.
+    pub fn warnings(&self) -> &[Warning] {
+        if let Form::Table(_, doubts) = &self.0 { doubts } else { &[] }
+    }
+
     /// The shape for a parameter that takes any rank. A table has rank 2.
     pub fn shape(&self) -> &[usize] {
         match &self.0 {
             Form::Typed(tensor, _) => tensor.shape(),
-            Form::List(numerals) | Form::Table(numerals) => &numerals.shape,
+            Form::List(numerals) | Form::Table(numerals, _) => &numerals.shape,
         }
     }
 
@@ -74,7 +80,7 @@ impl Given {
     pub fn natural_elem(&self) -> Option<Scalar> {
         match &self.0 {
             Form::Typed(tensor, _) => Some(tensor.elem()),
-            Form::List(_) | Form::Table(_) => None,
+            Form::List(_) | Form::Table(..) => None,
         }
     }
 
@@ -85,7 +91,7 @@ impl Given {
             Form::Typed(tensor, _) => {
                 tensor.elem().is_float() && tensor.values().any(|value| needs_float(value.as_f64()))
             }
-            Form::List(numerals) | Form::Table(numerals) => numerals.has_fractions(),
+            Form::List(numerals) | Form::Table(numerals, _) => numerals.has_fractions(),
         }
     }
 
@@ -100,7 +106,7 @@ impl Given {
                 let value: Const = tensor.get(at);
                 loss(param, &format!("the {} {value}{place}{file}", value.ty), "convert the array to that type first")
             }),
-            Form::List(numerals) | Form::Table(numerals) => numerals.parse(param.elem, &shape)?.map_err(|at| {
+            Form::List(numerals) | Form::Table(numerals, _) => numerals.parse(param.elem, &shape)?.map_err(|at| {
                 let advice: &str = "only a finite decimal, such as `1.0` or `1e9`, is rounded";
                 loss(param, numerals.text(at), advice).at(numerals.source.at(numerals.cells[at]))
             }),
@@ -123,9 +129,9 @@ impl Given {
         let unspelled = |dim: &Dim| if let Dim::Fixed(extent) = dim { *extent as usize } else { 0 };
         match (&self.0, shape, rank) {
             _ if shape.len() == rank => Ok(shape.to_vec()),
-            (Form::Table(_), &[1, length] | &[length, 1], 1) => Ok(vec![length]),
-            (Form::Table(_), [1, 1], 0) => Ok(Vec::new()),
-            (Form::List(_) | Form::Table(_), [outer @ .., 0], _) if shape.len() < rank => {
+            (Form::Table(..), &[1, length] | &[length, 1], 1) => Ok(vec![length]),
+            (Form::Table(..), [1, 1], 0) => Ok(Vec::new()),
+            (Form::List(_) | Form::Table(..), [outer @ .., 0], _) if shape.len() < rank => {
                 let inner = param.dims[outer.len()..].iter().map(unspelled);
                 let mut padded: Vec<usize> = outer.iter().copied().chain(inner).collect();
                 if !padded.contains(&0) {
@@ -134,7 +140,7 @@ impl Given {
                 Ok(padded)
             }
             (Form::Typed(_, Some(file)), ..) => Err(wrong_rank(param, file, shape)),
-            (Form::Table(numerals), ..) => Err(wrong_rank(param, numerals.source.name(), shape)),
+            (Form::Table(numerals, _), ..) => Err(wrong_rank(param, numerals.source.name(), shape)),
             _ => Err(wrong_rank(param, "its value", shape)),
         }
     }

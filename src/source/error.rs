@@ -98,10 +98,26 @@ impl Error {
     }
 }
 
+/// A doubt about input that is used all the same. It is shown as an error is.
+#[derive(Clone, Debug)]
+pub(crate) struct Warning(pub Error);
+
+impl fmt::Display for Warning {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.show(Level::WARNING, f)
+    }
+}
+
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.show(Level::ERROR, f)
+    }
+}
+
+impl Error {
+    fn show(&self, level: Level<'_>, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Details { message, location, help, .. } = &*self.0;
-        let mut group = annotate_snippets::Group::with_title(Level::ERROR.primary_title(message.as_str()));
+        let mut group = annotate_snippets::Group::with_title(level.primary_title(message.as_str()));
         if let Some(Location { source, span }) = location {
             // Only the span's first line is shown: a form may be as long as the file.
             let text: &str = source.text();

@@ -9,7 +9,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub use error::{Error, ErrorKind};
-pub(crate) use error::{Result, one_of};
+pub(crate) use error::{Result, Warning, one_of};
 
 /// A named text: a program, a rule file or a cost file. Cloning is cheap.
 #[derive(Clone, Debug)]

@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
-use crate::cli::flags::{assignment, describe};
+use crate::cli::flags::{self, assignment, describe};
 use crate::front::Argument;
-use crate::runtime::arguments::{self, Given};
+use crate::runtime::arguments::Given;
 use crate::source::{Result, Source, Span};
 
 #[derive(Default)]
@@ -48,7 +48,7 @@ impl Header {
             let (name, value) = assignment(rest).map_err(|cause| source.error(span, cause))?;
             let beside = Path::new(source.name()).with_file_name(&value);
             let given = || {
-                arguments::read(&name, beside.to_str().filter(|_| beside.is_file()).unwrap_or(&value))
+                flags::value(&name, beside.to_str().filter(|_| beside.is_file()).unwrap_or(&value))
                     .map_err(|error| error.at(source.at(span)))
             };
             match key {

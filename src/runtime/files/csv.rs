@@ -1,15 +1,17 @@
 //! Reads a table of numbers, split by commas, tabs, spaces or semicolons.
 //!
-//! The dialect is found from the text. Where two readings would give different numbers, the table is refused.
+//! The dialect is found from the text. Where two readings would give different numbers, the table is refused,
+//! unless one of them is the usual one. The other then gets a warning.
 
+use super::doubts::Reading;
 use super::numerals::{MINUS, Numerals, is_numeral, with_point};
-use crate::source::{Error, Result, Source, Span};
+use crate::source::{Error, Result, Source, Span, Warning};
 
 /// The shape is rows by columns. A file with no line but comments is like the empty list.
-pub(crate) fn read_csv(source: Source) -> Result<Numerals> {
+pub(crate) fn read_csv(source: Source) -> Result<(Numerals, Vec<Warning>)> {
     let lines: Vec<Span> = lines(source.text());
     if lines.is_empty() {
-        return Ok(Numerals { source, cells: Vec::new(), shape: vec![0] });
+        return Ok((Numerals { source, cells: Vec::new(), shape: vec![0] }, Vec::new()));
     }
     // The names in a header may hold any mark, so a row decides if there is one.
     let mut opening = lines.iter().take(2).map(|&line| slice(source.text(), line));
@@ -17,7 +19,13 @@ pub(crate) fn read_csv(source: Source) -> Result<Numerals> {
     let table: Table = Table { source: &source, separator: separator(sample.unwrap_or_default()) };
     let (cells, shape) = table.read(&lines)?;
     table.check_commas(&cells)?;
-    Ok(Numerals { source, cells, shape })
+    let mut names: Vec<Span> = Vec::new();
+    if shape[0] < lines.len() {
+        table.split(lines[0], &mut names);
+        names.pop_if(|name| name.start == name.end);
+    }
+    let doubts: Vec<Warning> = Reading { source: &source, names: &names, cells: &cells, width: shape[1] }.doubts();
+    Ok((Numerals { source, cells, shape }, doubts))
 }
 
 fn slice(text: &str, span: Span) -> &str {
@@ -194,7 +202,7 @@ mod tests {
     use crate::ir::{Scalar, Tensor};
 
     fn table(text: &str) -> Result<Tensor> {
-        let numerals = read_csv(Source::new("t.csv", text))?;
+        let (numerals, _) = read_csv(Source::new("t.csv", text))?;
         Ok(numerals.parse(Scalar::F64, &numerals.shape)?.unwrap())
     }
 
@@ -256,7 +264,10 @@ mod tests {
         for _ in 0..20_000 {
             let text: String = (0..rng.usize(..10)).map(|_| pieces[rng.usize(..pieces.len())]).collect();
             match read_csv(Source::new("t.csv", &*text)) {
-                Ok(numerals) => assert_eq!(numerals.cells.len(), numerals.shape.iter().product::<usize>(), "{text:?}"),
+                Ok((numerals, doubts)) => {
+                    assert_eq!(numerals.cells.len(), numerals.shape.iter().product::<usize>(), "{text:?}");
+                    assert!(doubts.iter().all(|doubt| doubt.to_string().contains("t.csv")), "{text:?}");
+                }
                 Err(error) => assert!(error.to_string().contains("t.csv"), "{text:?}"),
             }
         }

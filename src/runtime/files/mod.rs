@@ -2,6 +2,8 @@
 
 mod cast;
 mod csv;
+mod doubts;
+mod dtype;
 mod list;
 mod npy;
 mod numerals;

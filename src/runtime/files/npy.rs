@@ -1,15 +1,16 @@
 //! NumPy's `.npy` files.
 //!
-//! `npyz` reads and writes the header. The elements go straight between the file and the array, and nothing is
+//! `npyz` writes the header. The elements go straight between the file and the array, and nothing is
 //! allocated for them until the file is known to hold them all.
 
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-use npyz::{DType, Endianness, NpyHeader, Order, TypeChar, TypeStr, WriteOptions, WriterBuilder};
+use npyz::{DType, TypeStr, WriteOptions, WriterBuilder};
 use py_literal::Value;
 
+use super::dtype::Dtype;
 use super::write_whole;
 use crate::ir::{Const, ELEMENT_LIMIT, RANK_LIMIT, Scalar, Tensor};
 use crate::source::{Error, Result};
@@ -56,7 +57,7 @@ pub(crate) fn read_npy_from(name: &str, mut file: impl Read, length: u64) -> Res
 
 /// Writes the file whole or not at all.
 pub(crate) fn write_npy(path: impl AsRef<Path>, tensor: &Tensor) -> Result<()> {
-    let (kind, size) = (kind(tensor.elem()).to_str(), tensor.elem().bytes());
+    let (kind, size) = (kind(tensor.elem()), tensor.elem().bytes());
     let order: char = if size == 1 { '|' } else { '<' };
     let ty: TypeStr = format!("{order}{kind}{size}").parse().expect("NumPy has every element type");
     let shape: Vec<u64> = tensor.shape().iter().map(|&extent| extent as u64).collect();
@@ -69,12 +70,13 @@ pub(crate) fn write_npy(path: impl AsRef<Path>, tensor: &Tensor) -> Result<()> {
     })
 }
 
-fn kind(elem: Scalar) -> TypeChar {
+/// NumPy's letter for the kind of an element.
+fn kind(elem: Scalar) -> char {
     match elem {
-        Scalar::Bool => TypeChar::Bool,
-        _ if elem.is_float() => TypeChar::Float,
-        _ if elem.is_signed() => TypeChar::Int,
-        _ => TypeChar::Uint,
+        Scalar::Bool => 'b',
+        _ if elem.is_float() => 'f',
+        _ if elem.is_signed() => 'i',
+        _ => 'u',
     }
 }
 
@@ -100,27 +102,22 @@ impl Layout {
     /// The header at the start of a file, or the reason to refuse the file.
     fn parse(start: &[u8]) -> std::result::Result<Layout, String> {
         let text: std::ops::Range<usize> = header_text(start)?;
-        let plain: Vec<u8> = modernized(&start[..text.end], text.start);
-        screen(&plain[text.clone()])?;
-        let header: NpyHeader = NpyHeader::from_reader(&plain[..]).map_err(|_| DAMAGED)?;
-        let DType::Plain(ty) = header.dtype() else { return Err(DAMAGED.to_owned()) };
-        let size: usize = ty.size_field() as usize;
-        let elem: Scalar = match (ty.type_char(), size) {
-            (TypeChar::Float, 2) => Scalar::F32,
-            (TypeChar::Float, 16) => Scalar::F64,
-            (TypeChar::Complex, _) => return Err("it holds complex numbers, which no parameter takes".to_owned()),
-            stored => Scalar::ALL
-                .into_iter()
-                .find(|&elem| (kind(elem), elem.bytes()) == stored)
-                .ok_or_else(|| format!("it holds elements of type `{ty}`, which are not numbers"))?,
+        let Header { descr, column_major, shape } = Header::parse(&start[text.clone()])?;
+        let not_numbers = || format!("it holds elements of type `{}`, which are not numbers", descr.escape_debug());
+        let Dtype { kind: letter, size, big_endian } = Dtype::parse(&descr).ok_or_else(not_numbers)?;
+        let elem: Scalar = match (letter, size) {
+            ('f', 2) => Scalar::F32,
+            ('f', 16) => Scalar::F64,
+            ('c', _) => return Err("it holds complex numbers, which no parameter takes".to_owned()),
+            stored => {
+                Scalar::ALL.into_iter().find(|&elem| (kind(elem), elem.bytes()) == stored).ok_or_else(not_numbers)?
+            }
         };
-        let shape: Vec<usize> = header.shape().iter().map(|&extent| extent as usize).collect();
         if shape.len() > usize::from(RANK_LIMIT) {
             return Err(format!("its rank of {} is past the limit of {RANK_LIMIT} axes", shape.len()));
         } else if Tensor::count(&shape).is_none() {
             return Err(too_large());
         }
-        let (big_endian, column_major) = (ty.endianness() == Endianness::Big, header.order() == Order::Fortran);
         Ok(Layout { offset: text.end, shape, elem, size, big_endian, column_major })
     }
 
@@ -162,7 +159,7 @@ fn too_large() -> String {
     format!("its shape is past the limit of {ELEMENT_LIMIT} elements")
 }
 
-/// Where the header's text lies. `npyz` allocates whatever length a file states, so that is checked first.
+/// Where the header's text lies.
 fn header_text(start: &[u8]) -> std::result::Result<std::ops::Range<usize>, String> {
     let (from, length): (usize, usize) = match start.strip_prefix(MAGIC) {
         None if start.starts_with(b"PK") => return Err("it is a .npz archive; save one array as .npy".to_owned()),
@@ -178,36 +175,48 @@ fn header_text(start: &[u8]) -> std::result::Result<std::ops::Range<usize>, Stri
     if from + length > start.len() { Err(CUT_SHORT.to_owned()) } else { Ok(from..from + length) }
 }
 
-/// A header in the spelling that NumPy writes today. It also reads Python 2's `3L`, and `=` or `|` for the native order.
-fn modernized(header: &[u8], from: usize) -> Vec<u8> {
-    let mut plain: Vec<u8> = header.to_vec();
-    for at in from..header.len() {
-        match header[at - 1..] {
-            [b'0'..=b'9', b'L', ..] => plain[at] = b' ',
-            [b'\'' | b'"', b'=' | b'|', b'b' | b'i' | b'u' | b'f', ..] => plain[at] = b'<',
-            _ => {}
-        }
-    }
-    plain
+/// The entries of the Python dictionary that a header is.
+struct Header {
+    descr: String,
+    column_major: bool,
+    shape: Vec<usize>,
 }
 
-/// Refuses the headers that `npyz` is not safe with: its parser takes time exponential in their nesting, and it
-/// multiplies the extents unchecked.
-fn screen(text: &[u8]) -> std::result::Result<(), String> {
-    let text: &str = std::str::from_utf8(text).map_err(|_| DAMAGED)?;
-    if text.contains("[(") {
-        return Err("it holds records, not numbers; save one field at a time".to_owned());
-    } else if text.matches(['(', '[', '{']).count() > 3 || text.contains('\\') {
-        return Err(DAMAGED.to_owned());
-    }
-    let Ok(Value::Dict(entries)) = text.trim_end().parse() else { return Err(DAMAGED.to_owned()) };
-    let overflows = |(_, value): &(Value, Value)| match value {
-        Value::Tuple(items) | Value::List(items) => {
-            !is_countable(items.iter().filter_map(|item| u64::try_from(item.as_integer()?).ok()))
+impl Header {
+    fn parse(text: &[u8]) -> std::result::Result<Header, String> {
+        // Python 2 wrote `3L`.
+        let is_suffix = |at: usize| text[at] == b'L' && at > 0 && text[at - 1].is_ascii_digit();
+        let plain: Vec<u8> = (0..text.len()).filter(|&at| !is_suffix(at)).map(|at| text[at]).collect();
+        let text: &str = std::str::from_utf8(&plain).map_err(|_| DAMAGED)?;
+        if text.contains("[(") {
+            return Err("it holds records, not numbers; save one field at a time".to_owned());
+        } else if text.matches(['(', '[', '{']).count() > 3 || text.contains('\\') {
+            // The parser takes time exponential in the nesting.
+            return Err(DAMAGED.to_owned());
         }
-        _ => false,
-    };
-    if entries.iter().any(overflows) { Err(too_large()) } else { Ok(()) }
+        let Ok(Value::Dict(entries)) = text.trim_end().parse() else { return Err(DAMAGED.to_owned()) };
+        let entry = |key: &str| {
+            entries.iter().rfind(|(name, _)| name.as_string().is_some_and(|name| name == key)).map(|(_, value)| value)
+        };
+        let (
+            Some(Value::String(descr)),
+            Some(&Value::Boolean(column_major)),
+            Some(Value::Tuple(axes) | Value::List(axes)),
+        ) = (entry("descr"), entry("fortran_order"), entry("shape"))
+        else {
+            return Err(DAMAGED.to_owned());
+        };
+        let extents: Option<Vec<u64>> = axes.iter().map(|axis| u64::try_from(axis.as_integer()?).ok()).collect();
+        let extents: Vec<u64> = extents.ok_or(DAMAGED)?;
+        if !is_countable(extents.iter().copied()) {
+            return Err(too_large());
+        }
+        Ok(Header {
+            descr: descr.clone(),
+            column_major,
+            shape: extents.iter().map(|&extent| extent as usize).collect(),
+        })
+    }
 }
 
 fn swap_bytes(bytes: &mut [u8], size: usize) {
@@ -333,6 +342,27 @@ mod tests {
         for (descr, shape) in [("'<u2'", "(1L, 2L)"), ("'=u2'", "(1,2)"), ("\"|u2\"", "(1, 2,)")] {
             let tensor = read(&file(descr, "False", shape, &[1, 0, 2, 0])).unwrap();
             assert_eq!(tensor, Tensor::new(&[1, 2], &[1u16, 2]).unwrap());
+        }
+    }
+
+    #[test]
+    fn every_spelling_of_a_type() {
+        let cases: [(&[&str], Tensor); 6] = [
+            (&["f8", "<d", "d", "=f8", "float64", "double", "float"], Tensor::scalar(1.5f64)),
+            (&["f", "<f", "float32", "single"], Tensor::scalar(1.5f32)),
+            (&["u1", "B", ">u1", "uint8"], Tensor::scalar(200u8)),
+            (&["b", "i1", "byte"], Tensor::scalar(-3i8)),
+            (&["?", "|?", "b1", "bool"], Tensor::scalar(true)),
+            (&["l", "<q", "i8", "int", "int64"], Tensor::scalar(-5i64)),
+        ];
+        for (spellings, value) in cases {
+            for descr in spellings {
+                assert_eq!(read(&file(&format!("'{descr}'"), "False", "()", value.bytes())).unwrap(), value, "{descr}");
+            }
+        }
+        assert_eq!(read(&file("'>h'", "False", "()", &[1, 2])).unwrap(), Tensor::scalar(258i16));
+        for descr in ["''", "'<'", "'f3'", "'<float64'", "'S8'", "'<M8[s]'"] {
+            assert!(read(&file(descr, "False", "()", &[0; 8])).unwrap_err().brief().contains("not numbers"), "{descr}");
         }
     }
 
