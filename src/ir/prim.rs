@@ -1,5 +1,7 @@
 //! The scalar operators: one row each for name and type, and their exact meaning.
 
+use std::sync::LazyLock;
+
 use super::{Const, Math, Scalar, Type};
 
 /// The operand types that an operator takes. All its operands have one type.
@@ -11,6 +13,17 @@ enum Domain {
     /// Integers and `bool`.
     Bits,
     Float,
+}
+
+/// A pointer to the C library's function `$name`, whose operands and result are of type `$ty`.
+macro_rules! system {
+    ($name:ident ($($arg:ident),*) $ty:ty) => {{
+        type Pointer = extern "C" fn($($arg: $ty),*) -> $ty;
+        // SAFETY: `prims!` declares the function of this name with this type.
+        static FOUND: LazyLock<Pointer> =
+            LazyLock::new(|| unsafe { super::libm::function::<Pointer>(stringify!($name), $name) });
+        *FOUND
+    }};
 }
 
 macro_rules! prims {
@@ -41,11 +54,15 @@ macro_rules! prims {
                 }
             }
 
+            pub fn is_libm(self) -> bool {
+                matches!(self, $(Prim::$libm)|*)
+            }
+
             /// The symbol and the address of the C function behind this operator, if it is one of libm's.
             pub fn libm(self, ty: Scalar) -> Option<(&'static str, usize)> {
                 match (self, ty) {
-                    $((Prim::$libm, Scalar::F64) => Some((stringify!($double), $double as *const () as usize)),
-                      (Prim::$libm, Scalar::F32) => Some((stringify!($single), $single as *const () as usize)),)*
+                    $((Prim::$libm, Scalar::F64) => Some((stringify!($double), system!($double($($arg),*) f64) as usize)),
+                      (Prim::$libm, Scalar::F32) => Some((stringify!($single), system!($single($($arg),*) f32) as usize)),)*
                     _ => None,
                 }
             }
@@ -56,8 +73,8 @@ macro_rules! prims {
                     $(Prim::$libm => {
                         $(let $arg: f64 = rest.next().unwrap_or_default();)*
                         match args[0].ty {
-                            Scalar::F32 => Const::f32($single($($arg as f32),*)),
-                            _ => Const::f64($double($($arg),*)),
+                            Scalar::F32 => Const::f32(system!($single($($arg),*) f32)($($arg as f32),*)),
+                            _ => Const::f64(system!($double($($arg),*) f64)($($arg),*)),
                         }
                     })*
                     _ => unreachable!("{self:?} is no libm function"),
@@ -111,7 +128,7 @@ prims! {
         Floor "floor" 1 Float,
         Ceil "ceil" 1 Float,
         Trunc "trunc" 1 Float,
-        /// To the nearest whole number, ties to even.
+        /// To the nearest whole number, ties to even. Machine code follows its caller's rounding mode.
         Nearbyint "nearbyint" 1 Float,
         Copysign "copysign" 2 Float,
     }
@@ -179,8 +196,11 @@ impl Prim {
         matches!(self, Prim::Lt | Prim::Le | Prim::Gt | Prim::Ge | Prim::Eq | Prim::Ne)
     }
 
-    pub fn is_libm(self) -> bool {
-        self.libm(Scalar::F64).is_some()
+    /// Whether its code for `--math exact` can raise a floating-point exception on operands that are no signaling NaNs.
+    pub fn raises(self, ty: Scalar) -> bool {
+        use Prim::{Abs, Ceil, Copysign, Floor, Greater, Lesser, Max, Min, Nearbyint, Neg, Trunc};
+        let picks: bool = matches!(self, Min | Max | Lesser | Greater) || self.compares();
+        ty.is_float() && !picks && !matches!(self, Neg | Abs | Copysign | Floor | Ceil | Trunc | Nearbyint)
     }
 
     pub fn commutes(self) -> bool {
