@@ -5,7 +5,7 @@ use super::model::production::{Production, goal};
 use super::{Action, Goal};
 use crate::ir::typing::Known;
 use crate::ir::{Id, Node, Op, Prim, Type};
-use crate::rewrite::graph::Query;
+use crate::rewrite::graph::{Query, is_quiet};
 
 impl Labels<'_> {
     /// Whether the scheduler can do this here. No cost file can lift these conditions.
@@ -42,7 +42,10 @@ impl Labels<'_> {
                 typed(Prim::Fma) && matches!(self.instances[want.home].op, Op::Reduce(Prim::Add) | Op::Fold(Prim::Add))
             }
             (Action::Op(Op::Get), Goal::Value) | (Action::Store, _) | (Action::Pass, Goal::Places) => is_scalar,
-            (Action::Select, _) => is_scalar && operands[1..].iter().all(|&arm| !graph[arm].data.fails),
+            (Action::Select, _) => {
+                let (test, arms): (&[Id], &[Id]) = operands.split_at(1);
+                is_scalar && arms.iter().all(|&arm| !graph[arm].data.fails) && is_quiet(graph, arms, test)
+            }
             (Action::Pass, Goal::View) if self::goal(production.leaves[0].1) == Goal::View => true,
             (Action::Allocate, _) | (Action::Pass, Goal::View) => ty.rank() > 0,
             // A copy of a partial array would write what its neighbours define.

@@ -92,6 +92,19 @@ pub(crate) enum Op {
 }
 
 impl Op {
+    /// Whether the operation itself can raise a floating-point exception, given the types of its operands.
+    pub fn raises(self, mut operands: impl DoubleEndedIterator<Item = Type>) -> bool {
+        let value: Option<Type> = if matches!(self, Op::Bucket(_)) { operands.next() } else { operands.next_back() };
+        match (self, value.and_then(Type::elem)) {
+            (Op::Prim(prim) | Op::Reduce(prim) | Op::Fold(prim) | Op::Bucket(prim), Some(ty)) => prim.raises(ty),
+            (Op::Convert(Scalar::Bool), _) => false,
+            (Op::Convert(Scalar::F64), Some(from)) => from.is_int() && from.bytes() == 8,
+            (Op::Convert(Scalar::F32), Some(from)) => from.bytes() >= 4,
+            (Op::Convert(_), Some(from)) => from.is_float(),
+            _ => false,
+        }
+    }
+
     /// The position of the index that this form binds. The operands after it are inside the loop.
     pub fn binder(self) -> Option<usize> {
         match self {

@@ -24,6 +24,11 @@ impl Math {
     pub(crate) fn name(self) -> &'static str {
         ["exact", "reorder", "fast"][self as usize]
     }
+
+    /// Whether code must raise no floating-point exception that its source does not.
+    pub(crate) fn keeps_exceptions(self) -> bool {
+        self == Math::Exact
+    }
 }
 
 /// What a front end produces.

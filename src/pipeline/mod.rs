@@ -240,6 +240,7 @@ impl Setup {
             self.model.figure(name, &target).filter(|_| self.options.optimize).unwrap_or(default)
         };
         Tuning {
+            math: target.math,
             vector_bytes: target.vector_bytes,
             threads: self.threads,
             tile_work: figure("tile-work", f64::INFINITY),

@@ -77,9 +77,10 @@ impl<'a> Optimizer<'a> {
             target.later.remove(0);
             let enables = |rule: &Rule| self.enables(rule) && (best.is_none() || !rule.is_for_input());
             let current: &Function = best.as_ref().map_or(function, |best| &best.function);
-            let mut rewriter: Rewriter<'a> = graph
-                .take()
-                .map_or_else(|| Rewriter::new(current, &self.setup.rules, enables, self.watch.is_some()), Ok)?;
+            let mut rewriter: Rewriter<'a> = graph.take().map_or_else(
+                || Rewriter::new(current, &self.setup.rules, target.math, enables, self.watch.is_some()),
+                Ok,
+            )?;
             let effect: Effect = self.run_phase(&mut rewriter, phase, start)?;
             // Prices that counted on this phase do not hold after it.
             let is_repriced: bool =
@@ -136,7 +137,7 @@ impl<'a> Optimizer<'a> {
     /// A precondition after the eager rules, which remove the tests that are plainly true.
     pub fn precondition(&mut self, function: &Function, target: &Target) -> Result<Candidate> {
         let enables = |rule: &Rule| self.setup.options.optimize && rule.math == Math::Exact && self.enables(rule);
-        let rewriter: Rewriter = Rewriter::new(function, &self.setup.rules, enables, false)?;
+        let rewriter: Rewriter = Rewriter::new(function, &self.setup.rules, target.math, enables, false)?;
         let mut candidate: Candidate = self.choose(&rewriter, function, target)?;
         let Function { outputs, dag, .. } = &mut candidate.function;
         outputs.retain(|output| dag[output.term].op == Op::Require);
@@ -146,7 +147,8 @@ impl<'a> Optimizer<'a> {
     /// The cover of a function to which no rule is applied.
     pub fn as_written(&mut self, function: &Function, goal: Goal, target: &Target) -> Result<Candidate> {
         let start: Instant = Instant::now();
-        let rewriter: Rewriter = Rewriter::new(function, &self.setup.rules, |_| false, self.watch.is_some())?;
+        let rewriter: Rewriter =
+            Rewriter::new(function, &self.setup.rules, target.math, |_| false, self.watch.is_some())?;
         self.report.spend("rewrite", start);
         let (cover, _) = self.cover(&rewriter, goal, target, |_, _| ())?;
         Ok(Candidate { function: function.clone(), cover })

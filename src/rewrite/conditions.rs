@@ -1,7 +1,7 @@
 //! Decides a rule's conditions. They only read the graph.
 
 use super::apply::{repeated_indices, work};
-use super::graph::{Form, Graph, Prover, Query, Reading, form, residue};
+use super::graph::{Form, Graph, Prover, Query, Reading, form, is_quiet, is_unconditional, residue};
 use super::matching::Match;
 use super::rules::pattern::{Head, Pattern};
 use super::rules::vocabulary::{Builder, Condition, Test};
@@ -41,6 +41,8 @@ impl Asker<'_> {
             Test::Scalar => graph.ty(arg(0)?).scalar().is_some(),
             Test::Index => graph.ty(arg(0)?) == Type::INDEX && graph[arg(0)?].data.index_like,
             Test::Safe => arg(0).is_none_or(|term| !graph[term].data.fails),
+            Test::Quiet => is_quiet(graph, arg(0).as_slice(), &[]),
+            Test::Unconditional => is_unconditional(graph, arg(0)?),
             Test::Informed => graph[arg(0)?].data.informed || !graph[arg(0)?].data.open,
             Test::PowerOfTwo => is_power_of_two(graph.constant(arg(0)?)?),
             // The factor of a `scaled` pattern may be a 1 that has no class.

@@ -11,7 +11,7 @@ mod saturate;
 
 use std::time::{Duration, Instant};
 
-use crate::ir::{Function, Id, LOOP_LIMIT};
+use crate::ir::{Function, Id, LOOP_LIMIT, Math};
 use crate::source::{Error, Result};
 use apply::Writer;
 use graph::{Analysis, Graph};
@@ -99,13 +99,18 @@ impl<'r> Rewriter<'r> {
     pub fn new(
         function: &Function,
         rules: &'r RuleSet,
+        math: Math,
         enabled: impl Fn(&Rule) -> bool,
         is_watched: bool,
     ) -> Result<Rewriter<'r>> {
         let mut enabled: Vec<(usize, &Rule)> =
             rules.rules.iter().enumerate().filter(|(_, rule)| enabled(rule)).collect();
         let eager: Vec<(usize, &Rule)> = enabled.iter().copied().filter(|(_, rule)| rule.is_eager()).collect();
-        let analysis: Analysis = Analysis { tables: function.tables.clone(), ..Analysis::default() };
+        let analysis: Analysis = Analysis {
+            tables: function.tables.clone(),
+            keeps_exceptions: math.keeps_exceptions(),
+            ..Analysis::default()
+        };
         let mut writer: Writer = Writer::new(analysis, eager, rules.rules.len());
         if let Some(precondition) = function.precondition.as_deref().filter(|_| !enabled.is_empty()) {
             writer.assume(precondition);

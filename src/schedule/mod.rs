@@ -85,7 +85,7 @@ impl Schedule {
                     if position == 0 { arguments(entry, procedure, caller) } else { Vec::new() };
                 nest::tune(procedure, &arguments, tuning);
                 if tuning.vector_bytes > 0 {
-                    nest::search::probe(procedure, scanning.search_block);
+                    nest::search::probe(procedure, scanning.search_block, tuning.math);
                     stream::mark(procedure, if position == 0 { &entry.params } else { &[] }, scanning);
                     fetch::mark(procedure, scanning);
                     filter::mark(procedure, tuning.vector_bytes);
@@ -168,7 +168,7 @@ pub(crate) fn schedule<'a>(
     let mut unit = |function: &Function, cover: &'a Cover| -> Result<Unit<'a>> {
         let first_table: u32 = tables.len() as u32;
         tables.extend(function.tables.iter().cloned());
-        Ok(Unit { cover, placement: place::place(cover)?, first_table })
+        Ok(Unit { cover, placement: place::place(cover, math)?, first_table })
     };
     let units: Vec<Unit> = chosen
         .functions

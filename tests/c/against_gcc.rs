@@ -37,6 +37,19 @@ impl Pages {
 
 type Entry = unsafe extern "C" fn(i32, i32, *mut f64, *mut f64, *mut f64, *mut f64, *mut i32) -> f64;
 
+#[link(name = "m")]
+unsafe extern "C" {
+    safe fn feclearexcept(flags: i32) -> i32;
+    safe fn fetestexcept(flags: i32) -> i32;
+}
+
+/// What `work` gives, and the floating-point exceptions that it raises.
+fn with_exceptions(work: impl FnOnce() -> Outcome) -> (Outcome, i32) {
+    const ALL: i32 = 0x3D;
+    feclearexcept(ALL);
+    (work(), fetestexcept(ALL))
+}
+
 /// Calls `entry`. Each of `places` puts an array of `double` that far into the first one instead of in its own pages.
 fn call(entry: Entry, pages: &Pages, n: usize, before: &Outcome, places: [Option<usize>; 3]) -> Outcome {
     let (side, overlaps) = (before[3].len(), places.iter().any(Option::is_some));
@@ -131,8 +144,11 @@ pub fn check(functions: &[Function], math: Math) {
                 [None, Some(5), Some(3)],
                 [None, Some(2), Some(2)],
             ] {
-                let (got, want) = (call(ours, &pages, n, &before, places), call(theirs, &pages, n, &before, places));
-                assert_same(&got, &want, math, || format!("object, n = {n}, {places:?}\n{}", function.text()));
+                let [(got, raised), (want, allowed)] =
+                    [ours, theirs].map(|entry| with_exceptions(|| call(entry, &pages, n, &before, places)));
+                let what = || format!("object, n = {n}, {places:?}\n{}", function.text());
+                assert_same(&got, &want, math, what);
+                assert!(math > Math::Exact || raised & !allowed == 0, "raises {raised}, not {allowed}: {}", what());
             }
         }
     }

@@ -9,7 +9,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::Writer;
 use crate::ir::typing::Known;
 use crate::ir::{Args, Const, Id, Node, Op, Prim, Scalar, Type};
-use crate::rewrite::graph::{Graph, Query, Reading, form};
+use crate::rewrite::graph::{Graph, Query, Reading, form, is_quiet};
 
 /// The most terms of an arm that are looked at.
 const ARM_LIMIT: usize = 1_000;
@@ -204,7 +204,7 @@ impl Writer<'_> {
                 let operands = node.args.iter().enumerate().rev().filter(|(k, _)| is_open(node.op, *k));
                 pending.extend(operands.map(|(k, &arg)| (arg, is_logic || (node.op == Op::If && k == 0))));
             } else if is_test && graph.constant(id).is_none() && !graph[id].data.fails && !is_on_index(graph, id, 0) {
-                tests.push(id);
+                tests.extend(is_quiet(graph, &[id], &[]).then_some(id));
             }
         }
         let test: Id = *tests.iter().min_by_key(|&&test| graph.free(test).level()).filter(|_| tests.len() <= limit)?;

@@ -15,6 +15,8 @@ use crate::ir::{Const, Id, Node, Op, Tensor, Type};
 #[derive(Default)]
 pub(crate) struct Analysis {
     pub tables: Vec<Arc<Tensor>>,
+    /// Whether the math mode forbids floating-point exceptions that the source does not raise.
+    pub keeps_exceptions: bool,
     /// Forms that the precondition says are at least 0.
     pub assumed: Vec<Form>,
     /// The first two different constants that were made equal.

@@ -3,6 +3,7 @@
 //! A class stands for a function of its free indices. An index names the innermost index that its loop depends on,
 //! so the free indices of any term lie on one chain, and a level on that chain identifies each.
 
+mod exceptions;
 mod facts;
 mod form;
 mod interval;
@@ -13,6 +14,7 @@ use egg::EGraph;
 
 use crate::ir::typing::{Known, Shape};
 use crate::ir::{Const, Extent, Id, Node, Op, Type};
+pub(crate) use exceptions::{is_quiet, is_unconditional};
 pub(crate) use facts::{Analysis, Free, fails};
 pub(crate) use form::{Form, Reading, form};
 pub(crate) use interval::Interval;

@@ -49,6 +49,8 @@ words! {
         Scalar "scalar" "v",
         Index "index-like" "v",
         Safe "safe" "v",
+        Quiet "quiet" "v",
+        Unconditional "unconditional" "v",
         Informed "informed" "v",
         PowerOfTwo "power-of-two" "v",
         Invariant "invariant" "vv",

@@ -12,7 +12,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
 use super::loops::{Block, Expr, If, POINTER, Procedure, Stmt, Var};
-use crate::ir::{Const, Prim, Scalar, convert};
+use crate::ir::{Const, Op, Prim, Scalar, Type, convert};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Scope {
@@ -165,6 +165,17 @@ impl Code {
 
     pub fn expr(&self, var: Var) -> Option<&Expr> {
         self.variables[var.0 as usize].expr.as_ref()
+    }
+
+    /// Whether a statement, apart from those inside it, can raise a floating-point exception.
+    pub fn raises(&self, stmt: &Stmt) -> bool {
+        match *stmt {
+            Stmt::Let(_, Expr::Prim(prim, ref args)) => prim.raises(self.ty(args[0])),
+            Stmt::Let(var, Expr::Convert(from)) => {
+                Op::Convert(self.ty(var)).raises([Type::Scalar(self.ty(from))].into_iter())
+            }
+            _ => false,
+        }
     }
 
     fn is_open(&self, (depth, serial): (usize, u32)) -> bool {

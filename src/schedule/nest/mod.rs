@@ -25,6 +25,7 @@ use super::loops::{Block, Loop, Procedure, Stmt, Var};
 use super::memory::Classes;
 use super::merge::{Fills, merge};
 use super::share::share;
+use crate::ir::Math;
 
 /// How deep in loops and branches nests are looked for.
 const DEPTH_LIMIT: usize = 32;
@@ -34,6 +35,7 @@ const STATEMENT_LIMIT: usize = 600;
 /// The machine, and the figures of the cost file that say when each pass pays.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tuning {
+    pub math: Math,
     pub vector_bytes: usize,
     pub threads: usize,
     /// The fewest steps of a contraction for which operands are packed. No tiles are made if it is infinite.

@@ -8,7 +8,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::copy::Copier;
 use super::{DEPTH_LIMIT, is_plain, settle};
-use crate::ir::{Prim, Scalar};
+use crate::ir::{Math, Prim, Scalar};
 use crate::schedule::clean::clean;
 use crate::schedule::code::{Code, Range, Scope};
 use crate::schedule::loops::{Block, Carried, Expr, Loop, Procedure, Stmt, Var, Vector};
@@ -26,32 +26,32 @@ enum Trigger {
 }
 
 /// Rewrites each search to take `block` iterations at a time, rounded down to a power of 2.
-pub(in crate::schedule) fn probe(procedure: &mut Procedure, block: f64) {
+pub(in crate::schedule) fn probe(procedure: &mut Procedure, block: f64, math: Math) {
     // This also rids a filter of the pointers that it carries.
     settle::settle(procedure, &[]);
     if !(2.0..1e6).contains(&block) {
         return;
     }
     let mut code: Code = Code::beside(procedure);
-    if find(&mut code, &mut procedure.body, 1 << (block as i64).ilog2(), 0) {
+    if find(&mut code, &mut procedure.body, 1 << (block as i64).ilog2(), math, 0) {
         code.join(procedure);
         clean(procedure);
     }
 }
 
-fn find(code: &mut Code, block: &mut Block, size: i64, depth: usize) -> bool {
+fn find(code: &mut Code, block: &mut Block, size: i64, math: Math, depth: usize) -> bool {
     let mut has_changed: bool = false;
     for mut stmt in std::mem::take(&mut block.stmts) {
         let is_scalar: bool = !matches!(&stmt, Stmt::Loop(repeated) if repeated.vector.is_some());
         if let (Stmt::Loop(repeated), true) = (&mut stmt, is_scalar)
-            && let Some(triggers) = triggers(code, repeated, size)
+            && let Some(triggers) = triggers(code, repeated, size, math)
         {
             code.enter(Scope::Arm(None));
             whole_blocks(code, repeated, &triggers, size);
             block.stmts.extend(code.close(Vec::new()).stmts);
             has_changed = true;
         } else if is_scalar && depth < DEPTH_LIMIT {
-            stmt.blocks_mut().into_iter().for_each(|inner| has_changed |= find(code, inner, size, depth + 1));
+            stmt.blocks_mut().into_iter().for_each(|inner| has_changed |= find(code, inner, size, math, depth + 1));
         }
         block.stmts.push(stmt);
     }
@@ -59,7 +59,7 @@ fn find(code: &mut Code, block: &mut Block, size: i64, depth: usize) -> bool {
 }
 
 /// Those of a loop that is a search: it only reads adjacent elements, and compares them with what it carries.
-fn triggers(code: &Code, search: &Loop, size: i64) -> Option<Vec<Trigger>> {
+fn triggers(code: &Code, search: &Loop, size: i64, math: Math) -> Option<Vec<Trigger>> {
     let is_short: bool = code.distance(search.lo, search.hi).is_some_and(|count| count < 2 * size);
     (is_plain(search) && !is_short && !search.carried.is_empty() && search.body.stmts.len() <= SIZE_LIMIT)
         .then_some(())?;
@@ -72,6 +72,7 @@ fn triggers(code: &Code, search: &Loop, size: i64) -> Option<Vec<Trigger>> {
         match stmt {
             Stmt::Let(var, Expr::Prim(Prim::Div | Prim::Rem, _)) if code.ty(*var).is_int() => return None,
             Stmt::Let(_, Expr::Prim(prim, _)) if prim.is_libm() => return None,
+            _ if holds && math.keeps_exceptions() && code.raises(stmt) => return None,
             Stmt::Let(var, expr) => _ = exprs.insert(*var, expr),
             Stmt::Load(..) | Stmt::Check { .. } if !moves => {}
             Stmt::Load(_, address) if !holds && !moving.contains(&address.base) => {

@@ -13,7 +13,7 @@ use std::collections::BinaryHeap;
 use rustc_hash::FxHashMap;
 
 use crate::cover::{Action, Cover, Goal, Step};
-use crate::ir::Op;
+use crate::ir::{Math, Op};
 use crate::source::{Error, Result};
 pub(super) use guard::{Condition, Guards};
 use risk::Risk;
@@ -127,11 +127,11 @@ pub(super) fn loop_test(cover: &Cover, step: &Step) -> Option<usize> {
     (step.action == Action::Op(Op::Loop)).then(|| step.operands[3]).filter(|&test| !is_true(test))
 }
 
-pub(super) fn place(cover: &Cover) -> Result<Placement> {
+pub(super) fn place(cover: &Cover, math: Math) -> Result<Placement> {
     let placement: Placement =
         Placement { regions: Vec::new(), parts: FxHashMap::default(), guards: Guards::default() };
     let mut placer: Placer =
-        Placer { cover, risk: Risk::new(cover), demands: vec![Vec::new(); cover.steps.len()], placement };
+        Placer { cover, risk: Risk::new(cover, math), demands: vec![Vec::new(); cover.steps.len()], placement };
     placer.placement.regions.push(Region::new(Kind::Top, 0, 0, 0, END));
     cover.roots.iter().for_each(|&root| placer.demands[root].push(Demand { region: 0, anchor: END }));
     let mut order: Vec<usize> = (0..cover.steps.len()).filter(|&step| !floats(&cover.steps[step])).collect();

@@ -1,8 +1,10 @@
 //! Which steps could fail if they ran where the program does not ask for them.
+//!
+//! Under `--math exact`, raising a floating-point exception counts as failing: `1 / d` stays under `if (d != 0)`.
 
 use super::loop_test;
 use crate::cover::{Action, Cover, Goal, Step};
-use crate::ir::{Const, Op, Prim, Scalar};
+use crate::ir::{Const, Math, Op, Prim, Scalar};
 
 pub(super) struct Risk {
     /// Whether the step or anything under it can fail.
@@ -27,8 +29,10 @@ pub(super) fn always_runs(cover: &Cover, step: &Step) -> bool {
         .is_some_and(|(lo, hi)| lo.as_int() < hi.as_int())
 }
 
-fn can_fail(cover: &Cover, step: &Step) -> bool {
+fn can_fail(cover: &Cover, step: &Step, math: Math) -> bool {
+    let raises = |op: Op| op.raises(step.operands.iter().map(|&operand| cover.steps[operand].ty));
     match step.action {
+        Action::Op(op) if math.keeps_exceptions() && raises(op) => true,
         Action::Op(Op::Checked | Op::Require | Op::Call(..) | Op::Print(_)) => true,
         Action::Op(Op::Prim(Prim::Div | Prim::Rem)) => {
             step.ty.scalar().is_some_and(Scalar::is_int)
@@ -63,7 +67,7 @@ fn certain_from(cover: &Cover) -> Vec<usize> {
 }
 
 impl Risk {
-    pub fn new(cover: &Cover) -> Risk {
+    pub fn new(cover: &Cover, math: Math) -> Risk {
         let certain: Vec<usize> = certain_from(cover);
         let mut risk: Risk = Risk { fails: Vec::new(), risky: Vec::new(), heavy: Vec::new() };
         // The depths of the loops in which something under each step can fail, but is certain to run.
@@ -72,13 +76,13 @@ impl Risk {
             let any = |facts: &[bool]| step.operands.iter().any(|&operand| facts[operand]);
             let depth: usize = cover.loops[step.home].depth.min(62);
             let depths: u64 = step.operands.iter().fold(0, |depths, &operand| depths | certain_depths[operand]);
-            let exposed: bool = can_fail(cover, step) || any(&risk.risky) || depths >> (depth + 1) != 0;
+            let exposed: bool = can_fail(cover, step, math) || any(&risk.risky) || depths >> (depth + 1) != 0;
             let is_certain: bool = certain[at] != usize::MAX;
             certain_depths.push(depths & ((2 << depth) - 1) | u64::from(exposed && is_certain) << depth);
             let makes_array: bool = step.ty.holds_array()
                 && matches!(step.action, Action::Allocate | Action::Op(Op::If | Op::Update | Op::Scatter));
             let is_call: bool = matches!(step.action, Action::Op(Op::Call(..) | Op::Routine(_)));
-            risk.fails.push(can_fail(cover, step) || any(&risk.fails));
+            risk.fails.push(can_fail(cover, step, math) || any(&risk.fails));
             risk.risky.push(exposed && !is_certain);
             risk.heavy.push(step.goal == Goal::Value && (step.opens.is_some() || makes_array || is_call));
         }

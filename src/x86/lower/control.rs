@@ -86,7 +86,7 @@ impl Lowerer<'_> {
         let masks: Vec<Word> = self.within(cond);
         let outer: Vec<Word> = std::mem::replace(&mut self.masks, masks);
         let mut words: Vec<Word> = vec![int(0); self.forms(results).len()];
-        if self.plan.as_ref().is_some_and(|plan| plan.wants_guard(block)) {
+        if self.plan.as_ref().is_some_and(|plan| plan.wants_guard(block)) || self.raises_without_mask(block) {
             let mut done: Label = Label::new(self.forms(results));
             self.b.open_scope();
             self.leave_if_idle(&mut done, &words);
@@ -97,6 +97,19 @@ impl Lowerer<'_> {
         }
         self.masks = outer;
         words
+    }
+
+    /// Whether an arm must be skipped if no lane takes it, because a uniform operation in it could raise a
+    /// floating-point exception. Such an operation is scalar code, which no mask stops.
+    pub(super) fn raises_without_mask(&self, arm: &Block) -> bool {
+        let raises = |stmt: &Stmt| match *stmt {
+            Stmt::Let(var, Expr::Prim(_, ref args)) => !self.varies(var) && self.ty(args[0]).is_float(),
+            Stmt::Let(var, Expr::Convert(from)) => {
+                !self.varies(var) && (self.ty(from).is_float() || self.ty(var).is_float())
+            }
+            _ => false,
+        };
+        self.b.keeps_exceptions() && arm.stmts.iter().any(raises)
     }
 
     pub(super) fn leave_if_idle(&mut self, label: &mut Label, values: &[Word]) {

@@ -58,7 +58,7 @@ impl Lowerer<'_> {
         let (passing, position): (Word, Word) = (self.masks[0], self.b.convert(form, INDEX.ty, count));
         let kept: Word = self.b.count_lanes(self.lanes, passing);
         self.b.open_scope();
-        if self.could_fault(&branch.then) {
+        if self.could_fault(&branch.then) || self.raises_without_mask(&branch.then) {
             self.leave_if_idle(&mut done, &[]);
         }
         let counts: Word = self.b.ramp(self.packed(form.ty), count, int(1), 0);

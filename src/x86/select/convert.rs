@@ -27,6 +27,8 @@ impl Builder<'_> {
         } else if from.ty.is_int() && to.is_int() {
             self.resize(from, target, reg)
         } else if let Some(mnemonic) = table::conversion(from, to, self.isa) {
+            let word: Word = self.zero_if_idle(from, word);
+            let reg: Reg = self.reg(from, word);
             // A scalar conversion to a float takes its upper lanes from a register that is certain to be ready.
             match (from.is_packed() || to.is_int(), from.ty.is_float()) {
                 (true, _) => self.op(mnemonic, target, &[Arg::Any(reg)]),
@@ -121,15 +123,24 @@ impl Builder<'_> {
         let high: Word = self.prim(Prim::Sub, real, &[high, real.real(upper + (bias << 32) as f64 + lower)]);
         let low: Word = self.prim(Prim::And, from, &[word, int(0xFFFF_FFFF)]);
         let low: Word = self.prim(Prim::Or, from, &[low, real.real(lower)]);
-        self.prim(Prim::Add, real, &[high, low])
+        let sum: Word = self.prim(Prim::Add, real, &[high, low]);
+        if !self.keeps_exceptions() {
+            return sum;
+        }
+        // Rounding downward, halves that cancel give -0.
+        let is_zero: Word = self.prim(Prim::Eq, from, &[word, int(0)]);
+        self.select(real, is_zero, int(0), sum)
     }
 
+    /// A large value loses 2^63 first. Only such values meet the subtraction, which is exact for them and raises nothing.
     fn float_to_u64(&mut self, from: Form, word: Word) -> Word {
         let (long, limit): (Form, Word) = (from.of(I64), from.real(2f64.powi(63)));
-        let excess: Word = self.prim(Prim::Sub, from, &[word, limit]);
-        let [small, excess]: [Word; 2] = [word, excess].map(|real| self.convert(from, I64, real));
-        let large: Word = self.prim(Prim::Xor, long, &[excess, int(i64::MIN)]);
         let is_large: Word = self.prim(Prim::Ge, from, &[word, limit]);
+        let raised: Word = self.select(from, is_large, word, limit);
+        let excess: Word = self.prim(Prim::Sub, from, &[raised, limit]);
+        let fitting: Word = self.select(from, is_large, excess, word);
+        let small: Word = self.convert(from, I64, fitting);
+        let large: Word = self.prim(Prim::Xor, long, &[small, int(i64::MIN)]);
         self.select(long, is_large, large, small)
     }
 }

@@ -1,7 +1,7 @@
 //! Integer division and remainder, at 32 and 64 bits.
 //!
 //! A known divisor becomes a multiplication, after Granlund and Montgomery. Vectors of `i32` divide in `f64`, where
-//! the truncated quotient is exact and nothing traps.
+//! the truncated quotient is exact. That raises floating-point exceptions, so under `--math exact` they go lane by lane.
 
 use iced_x86::Mnemonic;
 
@@ -18,7 +18,7 @@ impl Builder<'_> {
             Some(divisor) if !form.is_packed() => self.by_reciprocal(form, a, divisor),
             _ if a == b => int(1),
             _ if !form.is_packed() => return self.by_instruction(prim, form, a, b),
-            _ if form.ty == Scalar::I32 => self.by_floats(form, a, b),
+            _ if form.ty == Scalar::I32 && !self.keeps_exceptions() => self.by_floats(form, a, b),
             _ => return self.prim_by_lane(prim, form, &[a, b]),
         };
         if prim == Prim::Div {

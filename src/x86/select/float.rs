@@ -17,6 +17,11 @@ impl Builder<'_> {
             return quotient;
         }
         match prim {
+            // `vmin` and `vmax` signal on a quiet NaN, and a comparison does not.
+            Prim::Lesser | Prim::Greater if self.keeps_exceptions() => {
+                let wins: Reg = self.float_mask(if prim == Prim::Lesser { Prim::Lt } else { Prim::Gt }, form, a, b);
+                self.blend(form, wins, a, b)
+            }
             Prim::Add | Prim::Sub | Prim::Mul | Prim::Div | Prim::Lesser | Prim::Greater => {
                 self.binary(table::float(prim, form, self.isa), prim.commutes(), form, a, b)
             }
@@ -33,8 +38,8 @@ impl Builder<'_> {
             }
             Prim::Min | Prim::Max => self.extreme(prim, form, a, b),
             Prim::Sqrt => self.unary(prim, form, a, None),
-            // The 8 keeps the rounding quiet.
-            Prim::Nearbyint => self.unary(prim, form, a, Some(8)),
+            // The 8 keeps the rounding quiet, and a 4 takes its direction from the caller's rounding mode.
+            Prim::Nearbyint => self.unary(prim, form, a, Some(12)),
             Prim::Floor => self.unary(prim, form, a, Some(9)),
             Prim::Ceil => self.unary(prim, form, a, Some(10)),
             Prim::Trunc => self.unary(prim, form, a, Some(11)),

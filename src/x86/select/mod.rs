@@ -12,6 +12,7 @@ mod convert;
 mod divide;
 mod float;
 mod flow;
+mod idle;
 mod integer;
 mod lanes;
 mod math;
@@ -129,7 +130,7 @@ type Key = (Op, Kind, SmallVec<[Arg; 3]>);
 pub(super) struct Builder<'a> {
     pub unit: &'a mut Unit,
     pub isa: Isa,
-    /// The lanes in which a load, a store or a division takes place.
+    /// The lanes in which a load, a store or a division takes place, and which may raise exceptions.
     pub active: Word,
     /// A mask of some first lanes, not all, and their number.
     pub leading: Option<(Word, Word)>,
@@ -150,6 +151,8 @@ pub(super) struct Builder<'a> {
     conditions: FxHashMap<VReg, Condition>,
     narrow_masks: FxHashMap<VReg, Reg>,
     powers: FxHashMap<VReg, Power>,
+    /// For a vector, a mask outside which it holds quiet NaNs.
+    idle_nans: FxHashMap<VReg, Word>,
 }
 
 impl Builder<'_> {
@@ -172,6 +175,7 @@ impl Builder<'_> {
             conditions: FxHashMap::default(),
             narrow_masks: FxHashMap::default(),
             powers: FxHashMap::default(),
+            idle_nans: FxHashMap::default(),
         }
     }
 
@@ -188,7 +192,7 @@ impl Builder<'_> {
         if !form.ty.is_float() {
             return self.integer(prim, form, args);
         }
-        let result: Word = self.float(prim, form, args);
+        let result: Word = self.masked_float(prim, form, args);
         self.note_power(result, prim, form, [args[0], args[args.len() - 1]]);
         result
     }

@@ -30,7 +30,7 @@ pub(in crate::front::c) fn lift(
         plain: &plain,
         sites: &sites,
         math: request.c.math,
-        terms: Terms::default(),
+        terms: Terms::new(request.c.math),
         variables: Vec::new(),
         memory: vec![Memory::default(); plain.arrays.len()],
         nest: Vec::new(),

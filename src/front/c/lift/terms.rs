@@ -6,9 +6,10 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::poly::Poly;
 use crate::ir::typing::{self, Known};
-use crate::ir::{Const, Dag, Id, Node, Op, Prim, Scalar, Site, Type, convert};
+use crate::ir::{Const, Dag, Id, Math, Node, Op, Prim, Scalar, Site, Type, convert};
 
-/// It depends on memory or on what a loop carries, or it can fail: no test at the entry can compute it.
+/// It depends on memory or on what a loop carries, or it can fail: no test at the entry can compute it. Under
+/// `--math exact` the same goes for what can raise a floating-point exception.
 pub(super) const DATA: u8 = 1;
 pub(super) const FAILS: u8 = 2;
 /// Computing it again takes more than a few instructions.
@@ -24,6 +25,7 @@ pub(super) struct Terms {
     traits: Vec<u8>,
     polys: FxHashMap<Id, Poly>,
     holes: u32,
+    math: Math,
 }
 
 impl Deref for Terms {
@@ -41,12 +43,18 @@ impl DerefMut for Terms {
 }
 
 impl Terms {
+    pub fn new(math: Math) -> Terms {
+        Terms { math, ..Terms::default() }
+    }
+
     /// Whether a term has any of these traits.
     pub fn has(&mut self, id: Id, traits: u8) -> bool {
         while self.traits.len() <= usize::from(id) {
             let node: &Node = &self.dag[Id::from(self.traits.len())];
             let of = |args: &[Id]| args.iter().fold(0, |all, &arg| all | self.traits[usize::from(arg)]);
-            let fails: u8 = if typing::can_fail(node, &self.dag) { DATA | FAILS } else { 0 };
+            let raises: bool =
+                self.math.keeps_exceptions() && node.op.raises(node.args.iter().map(|&arg| self.dag.ty(arg)));
+            let fails: u8 = if typing::can_fail(node, &self.dag) { DATA | FAILS } else { DATA * u8::from(raises) };
             self.traits.push(match node.op {
                 Op::Index(_) | Op::Param(..) | Op::Const(_) => 0,
                 Op::Call(..) => DATA | of(&node.args),

@@ -129,7 +129,7 @@ impl<'a> Lowering<'a> {
                     self.token = Some(self.terms.choose(left, first, second));
                 }
                 let (right, settled) = (self.wrap(right, &requirements), self.terms.boolean(!goes_on_if));
-                match (self.terms.is_cheap(right), goes_on_if) {
+                match (self.terms.is_cheap(right) && !self.terms.raises(right), goes_on_if) {
                     (true, true) => self.terms.both(left, right),
                     (true, false) => self.terms.either(left, right),
                     (false, true) => self.terms.choose(left, right, settled),

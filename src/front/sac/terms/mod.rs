@@ -48,6 +48,8 @@ enum Origin {
 struct Traits {
     /// It takes a few instructions and cannot fail.
     cheap: bool,
+    /// It can raise a floating-point exception.
+    raises: bool,
     origin: Origin,
     /// One past the position of the latest loop or call in it.
     latest_loop: usize,
@@ -119,7 +121,14 @@ impl Terms {
             };
             let loops: bool = node.op.binder().is_some() || matches!(node.op, Op::Call(..));
             let inner: usize = operands().map(|operand| operand.latest_loop).max().unwrap_or(0);
-            self.traits.push(Traits { cheap, origin, latest_loop: if loops { usize::from(id) + 1 } else { inner } });
+            let raises: bool = operands().any(|operand| operand.raises)
+                || node.op.raises(node.args.iter().map(|&arg| self.function.dag.ty(arg)));
+            self.traits.push(Traits {
+                cheap,
+                raises,
+                origin,
+                latest_loop: if loops { usize::from(id) + 1 } else { inner },
+            });
         }
         self.traits[usize::from(term)]
     }
@@ -127,6 +136,11 @@ impl Terms {
     /// Whether evaluating the term where the program would not is harmless.
     pub fn is_cheap(&mut self, term: Id) -> bool {
         self.traits(term).cheap
+    }
+
+    /// Whether the term can raise a floating-point exception, so that only a rule may speculate it.
+    pub fn raises(&mut self, term: Id) -> bool {
+        self.traits(term).raises
     }
 
     /// Whether the term holds a loop or a call that was added after the dag had this length.

@@ -84,6 +84,10 @@ pub(super) fn tile(pass: &mut Pass, stmts: &[Stmt]) -> Option<usize> {
     let writes: Effects = pass.classes.effects(&stmts[0]);
     nest.before_columns.iter().all(|stmt| pass.classes.effects(stmt).reads.is_disjoint(&writes.writes)).then_some(())?;
     nest.measure(&mut pass.code)?;
+    // A tile across the edge of a triangle computes elements outside it, which could raise floating-point exceptions.
+    if pass.tuning.math.keeps_exceptions() && nest.ragged.is_some() && !nest.has_ragged_steps() {
+        (!nest.straight().any(|stmt| pass.code.raises(stmt))).then_some(())?;
+    }
     let shape: Shape = nest.shape(&pass.code, pass.tuning.vector_bytes)?;
     pass.contraction(&nest, shape, &stmts[..1]);
     Some(1)
