@@ -3,6 +3,8 @@
 //! An OR-node is a class, a nonterminal and a loop. A value belongs to the innermost loop that it depends on, so it is
 //! shared and hoisted; a `fill`, `writes` or `step` belongs to the loop that asks for it, since it acts there.
 
+use std::time::Instant;
+
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
@@ -13,12 +15,17 @@ use super::{Action, Goal, Model, Target};
 use crate::extract::{Choice, ChoiceGraph};
 use crate::ir::typing::Known;
 use crate::ir::{Extent, Id, Node, Op, Site};
+use crate::rewrite::Stop;
 use crate::rewrite::graph::{Graph, Query, fails};
 use crate::rewrite::matching::{self, Bound, Flow, Match};
 use crate::rewrite::rules::pattern::Pattern;
 
 /// How many derivations there may be, beyond a few for each node.
 const DERIVATION_LIMIT: usize = 100_000;
+/// How many times that many end the labelling of a graph that rules have grown.
+const OVERRUN_FACTOR: usize = 4;
+/// The clock is read once in so many wants. Covers of fewer are thus never cut short.
+const CLOCK_INTERVAL: usize = 1024;
 /// The number of arrays times how many of them one loop may fuse in a row.
 const FUSION_BUDGET: usize = 1_000;
 
@@ -70,12 +77,24 @@ pub(super) struct Instance {
     pub runs: f64,
 }
 
+/// How far labelling goes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Reach {
+    /// To the end, since there is no other cover to fall back on.
+    Whole,
+    /// Until there are too many derivations, or until the deadline if there is one. Wants are taken breadth first, and
+    /// those that are left have no choice, so the result may cover the roots or not.
+    Bounded(Option<Instant>),
+}
+
 pub(crate) struct Labels<'a> {
     pub(super) graph: &'a Graph,
     pub(super) model: &'a Model,
     pub(super) target: &'a Target,
     pub(super) estimator: Estimator<'a>,
     pub choices: ChoiceGraph,
+    /// The limit that cut the labelling short, if one did.
+    pub stop: Option<Stop>,
     pub(super) wants: Vec<Want>,
     pub(super) derivations: Vec<Derivation>,
     pub(super) instances: Vec<Instance>,
@@ -94,7 +113,14 @@ pub(crate) struct Labels<'a> {
 
 impl<'a> Labels<'a> {
     /// Labels all that `roots` can use. Each is wanted as `goal`.
-    pub fn new(graph: &'a Graph, roots: &[Id], root_goal: Goal, model: &'a Model, target: &'a Target) -> Labels<'a> {
+    pub fn new(
+        graph: &'a Graph,
+        roots: &[Id],
+        root_goal: Goal,
+        model: &'a Model,
+        target: &'a Target,
+        reach: Reach,
+    ) -> Labels<'a> {
         let body: Instance = Instance {
             parent: 0,
             depth: 0,
@@ -117,6 +143,7 @@ impl<'a> Labels<'a> {
             target,
             estimator: Estimator::new(graph, &target.estimates),
             choices: ChoiceGraph::default(),
+            stop: None,
             wants: Vec::new(),
             derivations: Vec::new(),
             instances: vec![body],
@@ -132,16 +159,33 @@ impl<'a> Labels<'a> {
         labels.choices.roots =
             roots.iter().map(|&root| labels.want(root, nonterminal, 0).expect("a root has no free index")).collect();
         let mut next: usize = 0;
-        while next < labels.wants.len() {
+        while next < labels.wants.len() && labels.stop.is_none() {
             labels.fusions.resize(labels.wants.len(), 0);
             labels.expand(next as u32);
             let fused: u32 = labels.fusions[next];
             labels.fusions.resize(labels.wants.len(), fused);
             next += 1;
+            labels.stop = labels.limit(reach, next);
         }
         labels.weigh();
         labels.total();
         labels
+    }
+
+    /// The limit that ends labelling once so many wants are `done`.
+    fn limit(&self, reach: Reach, done: usize) -> Option<Stop> {
+        match reach {
+            _ if done == self.wants.len() => None,
+            Reach::Bounded(_) if self.derivations.len() > OVERRUN_FACTOR * self.derivation_limit() => Some(Stop::Nodes),
+            Reach::Bounded(Some(deadline)) if done.is_multiple_of(CLOCK_INTERVAL) && Instant::now() >= deadline => {
+                Some(Stop::Time)
+            }
+            Reach::Bounded(_) | Reach::Whole => None,
+        }
+    }
+
+    fn derivation_limit(&self) -> usize {
+        DERIVATION_LIMIT + 8 * self.graph.nodes().len()
     }
 
     /// The loop, from `within` outward, that binds the innermost index of `class`.
@@ -192,8 +236,7 @@ impl<'a> Labels<'a> {
         let (graph, model, want) = (self.graph, self.model, self.wants[number as usize]);
         // Each loop has its own copy of every class that it could compute, so a long chain of arrays that can be
         // fused needs a bound: past it, what can be read is read.
-        let allowed: u32 =
-            if self.derivations.len() > DERIVATION_LIMIT + 8 * graph.nodes().len() { 0 } else { self.fusion_limit };
+        let allowed: u32 = if self.derivations.len() > self.derivation_limit() { 0 } else { self.fusion_limit };
         let (is_stored, fused) = (self.is_stored(want), self.fusions[number as usize]);
         // A member that can fail is no stand-in for a class that cannot.
         let is_safe = |node: &&Node| graph[want.class].data.fails || !fails(graph, node);

@@ -15,7 +15,7 @@ use smallvec::SmallVec;
 
 use crate::ir::{Math, Op, Site, Type};
 pub(crate) use estimate::Estimates;
-pub(crate) use label::Labels;
+pub(crate) use label::{Labels, Reach};
 pub(crate) use model::Model;
 pub(crate) use rival::Outline;
 

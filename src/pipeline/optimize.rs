@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::{Setup, Watch};
-use crate::cover::{Cover, Goal, Labels, Target};
+use crate::cover::{Cover, Goal, Labels, Reach, Target};
 use crate::extract::{Effort, Selection, extract};
 use crate::ir::{Function, Math, Op};
 use crate::report::{Depths, PhaseReport, Report};
@@ -86,7 +86,7 @@ impl<'a> Optimizer<'a> {
             let is_repriced: bool =
                 self.setup.model.awaits(&phase.name) && best.as_ref().is_some_and(|best| best.cover.looks_ahead);
             if effect == Effect::Grown || (effect == Effect::Unchanged && is_repriced) {
-                let chosen: Option<Candidate> = self.choose(&rewriter, function, &target).ok();
+                let chosen: Option<Candidate> = self.choose(&rewriter, function, &target, self.reach()).ok();
                 if let Some(chosen) = chosen.filter(|chosen| is_repriced || is_within(chosen.cover.cost, cost)) {
                     (cost, best) = (chosen.cover.cost, Some(chosen));
                     self.report.phases.last_mut().into_iter().for_each(|phase| phase.is_kept = true);
@@ -114,6 +114,7 @@ impl<'a> Optimizer<'a> {
             name: phase.name.clone(),
             stop,
             culprit: rewriter.culprit().filter(|_| stop != Stop::Saturated).map(|rule| rule.name.clone()),
+            cover_stop: None,
             is_kept: false,
             iterations,
             nodes,
@@ -122,6 +123,12 @@ impl<'a> Optimizer<'a> {
         });
         self.report.spend("rewrite", start);
         Ok(if effect == Effect::Unchanged && has_fired { Effect::Grown } else { effect })
+    }
+
+    /// Labelling gets a third of the time that is left, since pricing and extraction take time in proportion to it.
+    fn reach(&self) -> Reach {
+        let now: Instant = Instant::now();
+        Reach::Bounded(self.deadlines[1].map(|end| now + end.saturating_duration_since(now) / 3))
     }
 
     fn enables(&self, rule: &Rule) -> bool {
@@ -138,7 +145,7 @@ impl<'a> Optimizer<'a> {
     pub fn precondition(&mut self, function: &Function, target: &Target) -> Result<Candidate> {
         let enables = |rule: &Rule| self.setup.options.optimize && rule.math == Math::Exact && self.enables(rule);
         let rewriter: Rewriter = Rewriter::new(function, &self.setup.rules, target.math, enables, false)?;
-        let mut candidate: Candidate = self.choose(&rewriter, function, target)?;
+        let mut candidate: Candidate = self.choose(&rewriter, function, target, Reach::Whole)?;
         let Function { outputs, dag, .. } = &mut candidate.function;
         outputs.retain(|output| dag[output.term].op == Op::Require);
         Ok(candidate)
@@ -150,12 +157,13 @@ impl<'a> Optimizer<'a> {
         let rewriter: Rewriter =
             Rewriter::new(function, &self.setup.rules, target.math, |_| false, self.watch.is_some())?;
         self.report.spend("rewrite", start);
-        let (cover, _) = self.cover(&rewriter, goal, target, |_, _| ())?;
+        let (cover, _) = self.cover(&rewriter, goal, target, Reach::Whole, |_, _| ())?;
         Ok(Candidate { function: function.clone(), cover })
     }
 
-    fn choose(&mut self, rewriter: &Rewriter, original: &Function, target: &Target) -> Result<Candidate> {
-        let (cover, terms) = self.cover(rewriter, Goal::Value, target, |labels, selection| labels.terms(selection))?;
+    fn choose(&mut self, rewriter: &Rewriter, original: &Function, target: &Target, reach: Reach) -> Result<Candidate> {
+        let (cover, terms) =
+            self.cover(rewriter, Goal::Value, target, reach, |labels, selection| labels.terms(selection))?;
         let (dag, roots) = terms.ok_or_else(|| Error::input("the chosen arrays do not plainly have one shape"))?;
         let mut function: Function = Function { dag, ..original.signature() };
         function.outputs.iter_mut().zip(roots).for_each(|(output, root)| output.term = root);
@@ -167,10 +175,14 @@ impl<'a> Optimizer<'a> {
         rewriter: &Rewriter,
         goal: Goal,
         target: &Target,
+        reach: Reach,
         read: impl FnOnce(&Labels, &Selection) -> T,
     ) -> Result<(Cover, T)> {
         let start: Instant = Instant::now();
-        let labels: Labels = Labels::new(rewriter.graph(), &rewriter.roots(), goal, &self.setup.model, target);
+        let labels: Labels = Labels::new(rewriter.graph(), &rewriter.roots(), goal, &self.setup.model, target, reach);
+        if let Some((stop, phase)) = labels.stop.zip(self.report.phases.last_mut()) {
+            phase.cover_stop = Some(stop);
+        }
         self.report.spend("cover", start);
         let start: Instant = Instant::now();
         let effort: Effort = Effort { deadline: self.deadlines[1], ..Effort::default() };

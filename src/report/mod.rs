@@ -43,6 +43,8 @@ pub(crate) struct PhaseReport {
     pub stop: Stop,
     /// The rule that did most to reach the limit.
     pub culprit: Option<String>,
+    /// The limit that cut the labelling of its graph short, if one did.
+    pub cover_stop: Option<Stop>,
     /// Whether the next phase started from its result.
     pub is_kept: bool,
     pub iterations: usize,
@@ -95,7 +97,7 @@ impl Report {
         }
     }
 
-    /// A sentence for each phase that did not saturate, and for a retreat.
+    /// A sentence for each phase that did not saturate or was not wholly labelled, and for a retreat.
     pub fn limits(&self) -> impl Iterator<Item = String> {
         let retreat = self.retreat.map(|kept| format!("{kept} ran: more put the program past the scheduler's limit"));
         let phases = self.phases.iter().filter(|phase| phase.stop != Stop::Saturated).map(|phase| {
@@ -103,7 +105,10 @@ impl Report {
                 phase.culprit.as_ref().map_or(String::new(), |rule| format!(", in the rule `{rule}`"));
             format!("phase `{}` stopped at its limit of {}{culprit}", phase.name, phase.stop.name())
         });
-        phases.chain(retreat)
+        let covers = self.phases.iter().filter_map(|phase| {
+            Some(format!("the cover of phase `{}` stopped at its limit of {}", phase.name, phase.cover_stop?.name()))
+        });
+        phases.chain(covers).chain(retreat)
     }
 
     pub fn add_profile(&mut self, rules: &RuleSet, (profile, refusals): (Profile, Refusals)) {
