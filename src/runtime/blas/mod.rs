@@ -135,6 +135,16 @@ impl Library {
         }
     }
 
+    /// The name by which a linker finds a C function.
+    pub fn link_name(&self, symbol: &str) -> String {
+        match self.provider {
+            Provider::Shared(shared) if self.own.iter().all(|(name, _)| *name != symbol) => {
+                format!("{}{symbol}", shared.prefix)
+            }
+            _ => symbol.to_owned(),
+        }
+    }
+
     /// Makes the routines that this thread calls use this library's number of threads, until the guard is dropped.
     /// Resolve the symbols first.
     pub fn enter(&self) -> Entered {

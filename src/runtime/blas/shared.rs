@@ -20,6 +20,11 @@ const AVX2_KERNELS: [&str; 2] = ["haswell", "zen"];
 const SETTERS: [&str; 4] =
     ["openblas_set_num_threads", "MKL_Set_Num_Threads", "bli_thread_set_num_threads", "flexiblas_set_num_threads"];
 
+/// What the symbols of a library may start with. The wheels of NumPy and SciPy have an OpenBLAS with the second.
+const PREFIXES: [&str; 2] = ["", "scipy_"];
+/// What the symbols of a build for 64-bit integers may end with.
+const WIDE_SUFFIXES: [&str; 2] = ["64_", "_64"];
+
 /// Every library in use, by the name that it was asked for. Two names may lead to one library.
 static LOADED: Mutex<Vec<(PathBuf, &'static Shared)>> = Mutex::new(Vec::new());
 static TUNED: OnceLock<Option<&'static Shared>> = OnceLock::new();
@@ -32,6 +37,8 @@ pub(super) type WideDot<T> = unsafe extern "C" fn(i64, *const T, i64, *const T, 
 #[derive(Debug)]
 pub(super) struct Shared {
     library: libloading::Library,
+    /// What comes before the usual name in each of its symbols.
+    pub prefix: &'static str,
     setter: Option<Setter>,
     runs: Mutex<Runs>,
 }
@@ -63,7 +70,7 @@ impl Shared {
         }
         // SAFETY: loading runs the library's initializers, and the user has asked for its code to be run.
         let library = unsafe { libloading::Library::new(name) }.map_err(|error| plain_cause(name, &error))?;
-        Ok(Box::leak(Box::new(Shared { library, setter: None, runs: Mutex::default() })))
+        Ok(Box::leak(Box::new(Shared { library, prefix: "", setter: None, runs: Mutex::default() })))
     }
 
     fn load_exactly(name: &Path) -> std::result::Result<&'static Shared, String> {
@@ -72,6 +79,7 @@ impl Shared {
             return Ok(shared);
         }
         let shared: &mut Shared = Shared::open(name)?;
+        shared.find_prefix();
         shared.check()?;
         // SAFETY: each of these functions takes one integer and gives nothing.
         shared.setter = SETTERS.iter().find_map(|setter| unsafe { shared.function::<Setter>(setter) });
@@ -82,17 +90,34 @@ impl Shared {
         Ok(shared)
     }
 
+    /// Whether it has a CBLAS routine whose symbol has this ending.
+    fn has_routines(&self, suffix: &str) -> bool {
+        builtin::symbols().any(|symbol| self.address(&format!("{symbol}{suffix}")).is_some())
+    }
+
+    /// Takes the first prefix under which there are routines, for integers of either width.
+    fn find_prefix(&mut self) {
+        let fits = |prefix: &&'static str| {
+            self.prefix = prefix;
+            self.has_routines("") || WIDE_SUFFIXES.iter().any(|suffix| self.has_routines(suffix))
+        };
+        self.prefix = PREFIXES.into_iter().find(fits).unwrap_or_default();
+    }
+
     /// Refuses a library that generated code cannot call.
     fn check(&self) -> std::result::Result<(), &'static str> {
-        let has = |suffix: &str| builtin::symbols().any(|symbol| self.address(&format!("{symbol}{suffix}")).is_some());
         // SAFETY: these are the CBLAS signatures, apart from the width of integers that are passed in registers.
         let wide: bool = unsafe {
             self.function("cblas_ddot").is_some_and(|dot| takes_wide_integers::<f64>(dot))
                 || self.function("cblas_sdot").is_some_and(|dot| takes_wide_integers::<f32>(dot))
         };
-        if wide || (!has("") && (has("64_") || has("_64"))) {
-            Err("it is built for 64-bit integers (ILP64); use its build for 32-bit integers (LP64)")
-        } else if has("") {
+        let has_usual: bool = self.has_routines("");
+        if wide || (!has_usual && WIDE_SUFFIXES.iter().any(|suffix| self.has_routines(suffix))) {
+            Err(match self.prefix {
+                "" => "it is built for 64-bit integers (ILP64); use its build for 32-bit integers (LP64)",
+                _ => "it is built for 64-bit integers (ILP64), as NumPy's is; SciPy's has 32-bit integers (LP64)",
+            })
+        } else if has_usual {
             Ok(())
         } else if self.address("dgemm_").is_some() {
             Err("it has the Fortran interface, but no CBLAS routine such as `cblas_dgemm`")
@@ -138,7 +163,7 @@ impl Shared {
     /// `F` must be the type of a pointer to the symbol.
     unsafe fn function<F: Copy>(&self, symbol: &str) -> Option<F> {
         // SAFETY: the caller vouches for the type, and the library is never unloaded.
-        unsafe { self.library.get::<F>(symbol) }.ok().map(|found| *found)
+        unsafe { self.library.get::<F>(format!("{}{symbol}", self.prefix).as_str()) }.ok().map(|found| *found)
     }
 
     pub fn begin_run(&self, threads: usize) {

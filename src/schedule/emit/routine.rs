@@ -222,7 +222,13 @@ impl Call<'_> {
                 let (by_columns, columns_apart) = self.lies(matrix, 1);
                 let either: Var = self.code.any(&[by_rows, by_columns]);
                 self.tests.push(either);
-                self.code.select(by_rows, rows_apart, columns_apart)
+                let leading: Var = self.code.select(by_rows, rows_apart, columns_apart);
+                // GSL's CBLAS and the reference one find an element by a 32-bit position from the matrix's start.
+                let shape: &Vars = &self.layouts[matrix].shape;
+                let lines: Var = self.code.select(by_rows, shape[0], shape[1]);
+                let reach: Var = self.code.prim(Prim::Mul, &[lines, leading]);
+                self.positive_int(reach);
+                leading
             }
             Argument::Order(matrix) => {
                 let by_rows: Var = self.lies(matrix, 0).0;
