@@ -5,13 +5,14 @@
 
 use object::write::{Object, Relocation, SectionId, StandardSection, Symbol, SymbolId, SymbolSection};
 use object::{
-    Architecture, BinaryFormat, Endianness, RelocationFlags, SectionKind, SymbolFlags, SymbolKind, SymbolScope, elf,
+    Architecture, BinaryFormat, Endianness, RelocationFlags, SectionFlags, SectionKind, SymbolFlags, SymbolKind,
+    SymbolScope, elf,
 };
 use rustc_hash::FxHashMap;
 
 use crate::ir::boundary::Export;
 use crate::source::{Error, Result};
-use crate::x86::{Code, Import, Target};
+use crate::x86::{CONSTRUCTOR, Code, Import, OWNER_BYTES, Target};
 
 /// The opcodes of a call and a jump through a word in memory, which a linker may turn into direct ones.
 const INDIRECT: [[u8; 2]; 2] = [[0xFF, 0x15], [0xFF, 0x25]];
@@ -38,6 +39,15 @@ pub(super) fn write(export: &Export, body: &Code, glue: &Code) -> Result<Vec<u8>
         let id: SymbolId = writer.define(name, text, at, size, globals.contains(name));
         let own = [Import::Allocate, Import::Release, Import::Fork].into_iter().filter(|import| import.name() == *name);
         writer.imports.extend(own.map(|import| (import, id)));
+        if name == CONSTRUCTOR {
+            writer.run_at_load(id)?;
+        }
+    }
+    if glue.imports.contains(&Import::Owner) {
+        let zeros: SectionId = writer.file.section_id(StandardSection::UninitializedData);
+        let at: u64 = writer.file.append_section_bss(zeros, OWNER_BYTES as u64, 8);
+        let id: SymbolId = writer.define(&Import::Owner.name(), zeros, at, OWNER_BYTES, false);
+        writer.imports.insert(Import::Owner, id);
     }
     for (position, (name, at, size)) in functions(body, starts[1]).enumerate() {
         let name: String = name.replace(|c: char| !c.is_ascii_alphanumeric() && c != '.', "_");
@@ -75,6 +85,18 @@ impl Writer {
             section: SymbolSection::Section(section),
             flags: SymbolFlags::None,
         })
+    }
+
+    /// Has the loader call `function` before the program's own constructors, which may call the object.
+    fn run_at_load(&mut self, function: SymbolId) -> Result<()> {
+        let section: SectionId = self.file.add_section(Vec::new(), b".init_array.00100".to_vec(), SectionKind::Data);
+        *self.file.section_flags_mut(section) =
+            SectionFlags::Elf { sh_type: elf::SHT_INIT_ARRAY, sh_flags: elf::SHF_ALLOC | elf::SHF_WRITE };
+        let offset: u64 = self.file.append_section_data(section, &[0; 8], 8);
+        let flags: RelocationFlags = RelocationFlags::Elf { r_type: elf::R_X86_64_64 };
+        self.file
+            .add_relocation(section, Relocation { offset, symbol: function, addend: 0, flags })
+            .map_err(Error::internal)
     }
 
     fn import(&mut self, import: &Import) -> SymbolId {

@@ -4,7 +4,7 @@ use std::io::Read;
 use std::path::Path;
 
 use crate::ir::boundary::{Export, Returns};
-use crate::x86::{CAUSES, Isa};
+use crate::x86::CAUSES;
 
 const FIRST_LINE: &str = "/* Written by `saturate build`, which replaces it each time.\n";
 const WIDTH: usize = 100;
@@ -36,15 +36,9 @@ fn comment(line: &str) -> String {
     format!(" * {}\n", line.replace("??", "? ?").trim_end_matches(['\\', ' ']))
 }
 
-pub(super) fn write(export: &Export, isa: Isa, link: &[String]) -> String {
+pub(super) fn write(export: &Export, needs: &[String]) -> String {
     let mut text: String = FIRST_LINE.to_owned();
-    text += &comment(match isa {
-        Isa::Avx512 => "The code needs x86-64 with AVX-512 (F, DQ, BW and VL).",
-        Isa::Scalar | Isa::Avx2 => "The code needs x86-64 with AVX2, FMA and BMI2.",
-    });
-    if !link.is_empty() {
-        text += &comment(&format!("Its object links with: {}", link.join(" ")));
-    }
+    text.extend(needs.iter().map(|need| comment(need)));
     let guard: String = format!("SATURATE_{}_H", export.symbol);
     text += &format!(" */\n#ifndef {guard}\n#define {guard}\n\n");
     text += "#include <stdbool.h>\n#include <stddef.h>\n#include <stdint.h>\n\n";

@@ -5,24 +5,31 @@ use std::process::{Command, Output, Stdio};
 
 use super::Object;
 use crate::ir::Routine;
-use crate::runtime::Blas;
+use crate::runtime::{Blas, Library};
 use crate::source::{Error, Result};
-use crate::x86::Import;
+use crate::x86::{Import, libmvec};
 
 /// An object's references to OpenMP are weak, and a linker may drop a library that has no others.
 const OPENMP: [&str; 2] = ["-Wl,--no-as-needed", "-lgomp"];
 
+/// Where routines come from: the BLAS library, as it was named and as it was loaded, or a library of their own.
+pub(crate) struct Libraries<'a> {
+    pub blas: &'a Blas,
+    pub loaded: &'a Library,
+    pub routines: &'a [&'a Routine],
+}
+
 /// The system's library that has an import, unless that is the C library.
 fn system_library(import: &Import) -> Option<&'static str> {
     match import {
-        Import::Math(name, _) if name.starts_with("_ZGV") => Some("-lmvec"),
+        Import::Math(name, _) if libmvec::is_vector(name) => Some("-lmvec"),
         Import::Math(..) => Some("-lm"),
         _ => None,
     }
 }
 
 /// The flags for `cc` that provide these imports, each library before those that it needs.
-pub(super) fn flags(imports: &[Import], blas: &Blas, routines: &[&Routine]) -> Result<Vec<String>> {
+pub(super) fn flags(imports: &[Import], &Libraries { blas, routines, .. }: &Libraries) -> Result<Vec<String>> {
     let mut flags: Vec<String> = Vec::new();
     let mut linked: Vec<&Path> = Vec::new();
     for symbol in imports.iter().filter(|import| matches!(import, Import::Routine(_))).map(Import::name) {

@@ -5,17 +5,17 @@ mod elf;
 mod header;
 mod link;
 mod names;
+mod needs;
 mod signature;
 
 pub(crate) use drop_in::drop_in;
 pub(crate) use header::{is_ours, prototype};
-pub(crate) use link::shared_library;
+pub(crate) use link::{Libraries, shared_library};
 pub(crate) use names::symbol;
 pub(crate) use signature::{direct, with_status};
 
 use crate::ir::boundary::Export;
-use crate::ir::{Routine, Sites};
-use crate::runtime::Blas;
+use crate::ir::{Math, Sites};
 use crate::source::{Error, Result};
 use crate::x86::{self, Code, Import};
 
@@ -28,24 +28,30 @@ pub(crate) struct Object {
     pub link: Vec<String>,
 }
 
-/// Exports `code`, whose routines are those of `blas`, or have a library of their own.
+/// Exports `code`, which was compiled under `math`.
 pub(crate) fn object(
     export: &Export,
-    code: &Code,
+    mut code: Code,
     sites: &Sites,
-    blas: &Blas,
-    routines: &[&Routine],
+    math: Math,
+    libraries: &Libraries,
 ) -> Result<Object> {
     if export.words.len() != code.arity.0 {
         return Err(Error::internal("the exported function has another signature than the program"));
     }
-    let glue: Code = x86::glue(export, code, sites)?;
+    let link: Vec<String> = link::flags(&code.imports, libraries)?;
+    for import in &mut code.imports {
+        if let Import::Routine(symbol) = import {
+            *symbol = libraries.loaded.link_name(symbol);
+        }
+    }
+    let glue: Code = x86::glue(export, &code, sites)?;
     let globals: Vec<String> = export.global_symbols();
     let outside = code.imports.iter().chain(&glue.imports).filter(|import| import.is_outside());
     if let Some(name) = outside.map(Import::name).find(|name| globals.contains(name)) {
         return Err(Error::input(format!("the function cannot be named `{name}`, since it calls one of that name"))
             .help("give it another name with `--name`"));
     }
-    let link: Vec<String> = link::flags(&code.imports, blas, routines)?;
-    Ok(Object { bytes: elf::write(export, code, &glue)?, header: header::write(export, code.isa, &link), link })
+    let header: String = header::write(export, &needs::sentences(&code, math, &link));
+    Ok(Object { bytes: elf::write(export, &code, &glue)?, header, link })
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::{Compiler, Engine, Program, Setup, bind, routines_in, with_large_stack};
 use crate::cover::Cover;
-use crate::export::{self, Object};
+use crate::export::{self, Libraries, Object};
 use crate::front;
 use crate::ir::boundary::Export;
 use crate::ir::{self, Op, Prim, Tensor};
@@ -141,9 +141,10 @@ impl Kernel {
                 .help("`run` can run this program")
                 .unsupported());
         }
-        let Setup { options, rules, isa, .. } = &*self.compiler.0;
+        let Setup { options, rules, isa, library, .. } = &*self.compiler.0;
         let code: Code = with_large_stack(|| x86::compile(&self.threaded(Caller::Pointers), *isa))?;
-        export::object(export, &code, &self.optimized.sites, &options.blas, &rules.routines)
+        let libraries: Libraries = Libraries { blas: &options.blas, loaded: library, routines: &rules.routines };
+        export::object(export, code, &self.optimized.sites, options.math, &libraries)
     }
 
     /// The dag notation has no routines and no shifts, and cannot always say that several stores happen at once.

@@ -4,6 +4,7 @@ pub(crate) mod arguments;
 pub(crate) mod blas;
 #[cfg(test)]
 pub(crate) mod builder;
+mod environment;
 mod executable;
 pub(crate) mod files;
 mod heap;

@@ -48,7 +48,7 @@ impl Native {
             Import::Math(_, address) => Ok(*address),
             Import::Routine(symbol) => address_of(symbol, resolve),
             Import::Table(position) => Ok(tables[*position as usize].bytes().as_ptr() as usize),
-            Import::System(_) | Import::Weak(_) | Import::Entry => {
+            Import::System(_) | Import::Weak(_) | Import::Owner | Import::Entry => {
                 Err(Error::internal("code for an object cannot run in memory"))
             }
         };

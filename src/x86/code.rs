@@ -59,8 +59,10 @@ pub(crate) enum Import {
     Table(u32),
     /// A function of the system's libraries, which only an object calls.
     System(String),
-    /// The same, but its address is null if its library was not linked.
+    /// The same, or a variable, but its address is null if its library was not linked.
     Weak(String),
+    /// The only writable data of an object: the words that tell whether this process may use OpenMP's threads.
+    Owner,
     /// The program's entry, as the glue of an object calls it.
     Entry,
 }
@@ -103,6 +105,7 @@ impl Import {
             Import::Fork => "saturate.fork".to_owned(),
             Import::Math(name, _) | Import::Routine(name) | Import::System(name) | Import::Weak(name) => name.clone(),
             Import::Table(position) => format!("table{position}"),
+            Import::Owner => "saturate.owner".to_owned(),
             Import::Entry => "entry".to_owned(),
         }
     }

@@ -1,6 +1,6 @@
 //! The instruction sets that code can be generated for.
 
-/// Which x86-64 instructions native code may use. All of them need AVX2, FMA and BMI2.
+/// Which x86-64 instructions native code may use. All of them need AVX2, FMA, BMI1, BMI2 and POPCNT.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, clap::ValueEnum)]
 #[non_exhaustive]
 pub enum Isa {
@@ -24,7 +24,7 @@ impl Isa {
     #[cfg(all(target_arch = "x86_64", unix))]
     pub fn is_supported(self) -> bool {
         use std::arch::is_x86_feature_detected as has;
-        let base: bool = has!("avx2") && has!("fma") && has!("bmi1") && has!("bmi2");
+        let base: bool = has!("avx2") && has!("fma") && has!("bmi1") && has!("bmi2") && has!("popcnt");
         base && (self != Isa::Avx512 || (has!("avx512f") && has!("avx512dq") && has!("avx512bw") && has!("avx512vl")))
     }
 

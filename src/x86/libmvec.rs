@@ -7,6 +7,20 @@ use libloading::Library;
 use super::Import;
 use crate::ir::{Prim, Scalar};
 
+/// The functions that libmvec had before glibc 2.35, as the last word of their symbols.
+const OLDEST: [&str; 10] = ["sin", "sinf", "cos", "cosf", "exp", "expf", "log", "logf", "pow", "powf"];
+
+/// Whether a symbol is one of libmvec's.
+pub(crate) fn is_vector(symbol: &str) -> bool {
+    symbol.starts_with("_ZGV")
+}
+
+/// The minor version of the first glibc 2 that has a symbol, if it is one of libmvec's.
+pub(crate) fn first_glibc(symbol: &str) -> Option<u32> {
+    let (_, function) = symbol.rsplit_once('_').filter(|_| is_vector(symbol))?;
+    Some(if OLDEST.contains(&function) { 22 } else { 35 })
+}
+
 /// The function that applies `prim` to vectors of this many lanes, if this machine has it.
 pub(super) fn find(prim: Prim, ty: Scalar, lanes: usize) -> Option<Import> {
     static LIBRARY: OnceLock<Option<Library>> = OnceLock::new();

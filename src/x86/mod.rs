@@ -8,7 +8,7 @@ mod code;
 mod encode;
 mod isa;
 mod isolate;
-mod libmvec;
+pub(crate) mod libmvec;
 mod listing;
 mod lower;
 mod machine;
@@ -19,7 +19,7 @@ mod tests;
 mod tidy;
 
 pub(crate) use code::{Code, Import, Target, context};
-pub(crate) use encode::glue::{CAUSES, glue};
+pub(crate) use encode::glue::{CAUSES, CONSTRUCTOR, OWNER_BYTES, STATIC_OPENMP, glue};
 pub use isa::Isa;
 
 use self::allocate::Allocated;

@@ -13,6 +13,7 @@ use rayon::prelude::*;
 
 use super::kernels::{Axpy, Dot, Gemv, Real};
 use super::view::{Matrix, Vector, VectorMut, chunks};
+use crate::runtime::environment::Environment;
 
 pub(super) const ROW_MAJOR: c_int = 101;
 pub(super) const NO_TRANSPOSE: c_int = 111;
@@ -52,9 +53,10 @@ fn size(value: c_int) -> usize {
     value.max(0) as usize
 }
 
-/// How many threads to use for `work`, of which each should have at least `share`.
+/// How many threads to use for `work`, of which each should have at least `share`. The pool's threads have the default
+/// floating-point environment, so a caller with another does all the work itself.
 fn threads_for(work: usize, share: usize) -> usize {
-    if work < 2 * share { 1 } else { THREADS.get().min(work / share) }
+    if work < 2 * share || !Environment::current().is_default() { 1 } else { THREADS.get().min(work / share) }
 }
 
 /// How many of `len` items each thread takes, if several pay. Each item streams through `elements` values.

@@ -5,9 +5,13 @@
 //! and never waits for a thread that has not begun, and the results are the same for a team of any size. If the runtime
 //! was not linked, the caller is the only member.
 //!
+//! A part runs under the caller's MXCSR, whichever thread takes it, and the exception flags that it raises go back.
+//!
 //! The team's memory follows the context: a cache line that says whether the region is open, and one for each seat.
 
-use iced_x86::Mnemonic::{Add, And, Call, Cmovg, Cmp, Lea, Mov, Pause, Pop, Push, Shl, Sub, Test, Xchg, Xor};
+use iced_x86::Mnemonic::{
+    Add, And, Call, Cmovg, Cmp, Lea, Mov, Or, Pause, Pop, Push, Shl, Sub, Test, Vldmxcsr, Vstmxcsr, Xchg, Xor,
+};
 use iced_x86::Register::{
     self, EAX, EBP, EDI, EDX, ESI, R12, R12D, R13, R13D, R14, R14D, RAX, RBP, RBX, RCX, RDI, RDX, RSI, RSP,
 };
@@ -21,6 +25,8 @@ const START: &str = "GOMP_parallel_start";
 const END: &str = "GOMP_parallel_end";
 const TEAM_SIZE: &str = "omp_get_num_threads";
 const THREAD_NUMBER: &str = "omp_get_thread_num";
+/// A static link takes nothing from an archive for a weak reference. Asking for these brings in all five.
+pub(crate) const STATIC_OPENMP: [&str; 2] = [START, MOST_THREADS];
 
 const LINE: i32 = 64;
 const IS_OPEN: i32 = 0;
@@ -29,6 +35,8 @@ const IS_POSTED: i32 = LINE;
 const STATUS: i32 = LINE + 4;
 const PROCEDURE: i32 = LINE + 8;
 const FRAME: i32 = LINE + 16;
+/// The caller's MXCSR, and once the part has run, the same with the flags that it has raised.
+const MXCSR: i32 = LINE + 24;
 const PENDING: i64 = -1;
 
 /// After so many looks a thread that waits offers its core to others, and after so many a helper sleeps between looks.
@@ -63,7 +71,8 @@ impl Glue<'_> {
         self.put(Pop, &[Reg(RAX)]);
     }
 
-    /// Defines `Import::Fork`. It keeps the team in `rbx`, a seat in `r12`, and the status in `r13d`.
+    /// Defines `Import::Fork`. It keeps the team in `rbx`, a seat in `r12`, the status in `r13d`, and in the end the
+    /// union of the parts' MXCSR in `r14d`.
     pub(super) fn fork(&mut self) {
         self.out.symbol(Import::Fork.name());
         let [helper, serve, post, wait, look, done]: [Label; 6] = [(); 6].map(|()| self.out.label());
@@ -74,6 +83,7 @@ impl Glue<'_> {
         self.out.bind(post);
         self.put(Mov, &[Operand::at(R12, PROCEDURE, 8), Reg(RSI)]);
         self.put(Mov, &[Operand::at(R12, FRAME, 8), Reg(RCX)]);
+        self.put(Vstmxcsr, &[Operand::at(R12, MXCSR, 4)]);
         self.put(Mov, &[Operand::at(R12, STATUS, 4), Imm(PENDING)]);
         self.put(Mov, &[Operand::at(R12, IS_POSTED, 4), Imm(1)]);
         self.put(Add, &[Reg(R12), Imm(LINE.into())]);
@@ -87,6 +97,7 @@ impl Glue<'_> {
 
         // From the last seat to the first, so that the first failure stays.
         self.put(Xor, &[Reg(R13D), Reg(R13D)]);
+        self.put(Xor, &[Reg(R14D), Reg(R14D)]);
         self.put(Xor, &[Reg(EBP), Reg(EBP)]);
         self.out.jump(None, done);
         self.out.bind(wait);
@@ -99,8 +110,11 @@ impl Glue<'_> {
         self.out.jump(Some(Cc::Equal), wait);
         self.put(Test, &[Reg(EAX), Reg(EAX)]);
         self.put(Cmovg, &[Reg(R13D), Reg(EAX)]);
+        self.put(Or, &[Reg(R14D), Operand::at(R12, MXCSR, 4)]);
         self.put(Cmp, &[Reg(R12), Reg(RBX)]);
         self.out.jump(Some(Cc::Above), done);
+        self.put(Mov, &[Operand::at(RBX, MXCSR, 4), Reg(R14D)]);
+        self.put(Vldmxcsr, &[Operand::at(RBX, MXCSR, 4)]);
         // A library's own threads need the cores, and inside a region OpenMP would give it none.
         if self.body.imports.iter().any(|import| matches!(import, Import::Routine(_))) {
             self.close_region();
@@ -122,6 +136,7 @@ impl Glue<'_> {
             self.put(Test, &[Reg(RAX), Reg(RAX)]);
             self.out.jump(Some(Cc::Equal), done);
         }
+        self.claim_threads(done);
         self.put(Mov, &[Operand::at(RBX, IS_OPEN, 4), Imm(1)]);
         self.openmp(MOST_THREADS);
         self.put(Mov, &[Reg(EDX), Imm(self.body.parts as i64)]);
@@ -175,6 +190,7 @@ impl Glue<'_> {
         let [again, next, test]: [Label; 3] = [(); 3].map(|()| self.out.label());
         let heap: i32 = 8 * self.body.context_words as i32;
         let (status, size): (Operand, i32) = (Operand::at(RSP, heap + 8, 4), (heap + 16 + 15) & -16);
+        let own_mxcsr: Operand = Operand::at(RSP, heap + 12, 4);
         self.save();
         self.grow_stack(size);
         [(RBX, RDI), (R12, RSI), (R13, RDX)].into_iter().for_each(|(to, from)| self.put(Mov, &[Reg(to), Reg(from)]));
@@ -198,7 +214,11 @@ impl Glue<'_> {
         self.put(Xor, &[Reg(ESI), Reg(ESI)]);
         self.put(Mov, &[Reg(RDX), Reg(R12)]);
         self.put(Mov, &[Reg(RCX), Operand::at(RBP, FRAME, 8)]);
+        self.put(Vstmxcsr, &[own_mxcsr]);
+        self.put(Vldmxcsr, &[Operand::at(RBP, MXCSR, 4)]);
         self.put(Call, &[Operand::at(RBP, PROCEDURE, 8)]);
+        self.put(Vstmxcsr, &[Operand::at(RBP, MXCSR, 4)]);
+        self.put(Vldmxcsr, &[own_mxcsr]);
         if self.allocates() {
             self.put(Mov, &[status, Reg(EAX)]);
             self.release_all(Operand::at(RSP, heap, 8));

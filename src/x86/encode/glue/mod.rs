@@ -2,16 +2,19 @@
 //! the failures' messages.
 //!
 //! It is a [`Code`] of its own. It reaches the program's entry as an import, and defines the program's imports
-//! `Allocate`, `Release` and `Fork`. It has no writable data, so any number of threads may call it at once.
+//! `Allocate`, `Release` and `Fork`. A call keeps nothing of its own, so any number of threads may make one at once.
 
 mod fork;
 mod heap;
+mod owner;
 mod stub;
 
 use iced_x86::Mnemonic::{self, Add, Cmp, Lea, Mov, Shr, Xor};
 use iced_x86::Register::{EAX, EDI, RAX, RDX};
 use rustc_hash::FxHashMap;
 
+pub(crate) use self::fork::STATIC_OPENMP;
+pub(crate) use self::owner::{CONSTRUCTOR, OWNER_BYTES};
 use super::forms::Operand::{self, Imm, Reg};
 use super::forms::Place;
 use super::inst::linked;
@@ -67,6 +70,7 @@ pub(crate) fn glue(export: &Export, body: &Code, sites: &Sites) -> Result<Code> 
     }
     if body.imports.contains(&Import::Fork) {
         glue.fork();
+        glue.constructor();
     }
     let code: Code = Code {
         text: Vec::new(),
