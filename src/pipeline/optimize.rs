@@ -86,7 +86,10 @@ impl<'a> Optimizer<'a> {
             let is_repriced: bool =
                 self.setup.model.awaits(&phase.name) && best.as_ref().is_some_and(|best| best.cover.looks_ahead);
             if effect == Effect::Grown || (effect == Effect::Unchanged && is_repriced) {
-                let chosen: Option<Candidate> = self.choose(&rewriter, function, &target, self.reach()).ok();
+                // A graph with one term in each class takes no longer to label than the function as written.
+                let reach: Reach =
+                    if effect == Effect::Grown && phase.name != EAGER { self.reach() } else { Reach::Whole };
+                let chosen: Option<Candidate> = self.choose(&rewriter, function, &target, reach).ok();
                 if let Some(chosen) = chosen.filter(|chosen| is_repriced || is_within(chosen.cover.cost, cost)) {
                     (cost, best) = (chosen.cover.cost, Some(chosen));
                     self.report.phases.last_mut().into_iter().for_each(|phase| phase.is_kept = true);
@@ -192,5 +195,30 @@ impl<'a> Optimizer<'a> {
         let chosen: (Cover, T) = (labels.cover(&selection), read(&labels, &selection));
         self.report.spend("extract", start);
         Ok(chosen)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Compiler, Options, Source};
+
+    #[test]
+    fn labelling_stops_at_its_deadline() {
+        let steps: String = (0..3_000).map(|at| format!("(let x{} (sqrt x{at}))", at + 1)).collect();
+        let source: Source = Source::new("f.core", format!("(function f (input x0 f64) {steps} (output r x3000))"));
+        let compiler: Compiler = Compiler::new(Options::default()).unwrap();
+        let (program, setup, target) = (compiler.read(&source, None).unwrap(), &*compiler.0, compiler.0.target());
+        let rewriter: Rewriter =
+            Rewriter::new(program.core.entry(), &setup.rules, target.math, |_| false, false).unwrap();
+        let label = |reach: Reach| {
+            let labels: Labels =
+                Labels::new(rewriter.graph(), &rewriter.roots(), Goal::Value, &setup.model, &target, reach);
+            let is_covered: bool = extract(&labels.choices, setup.options.extractor, &Effort::default()).is_ok();
+            (labels.stop, is_covered)
+        };
+        assert_eq!(label(Reach::Bounded(Some(Instant::now()))), (Some(Stop::Time), false));
+        assert_eq!(label(Reach::Bounded(None)), (None, true));
+        assert_eq!(label(Reach::Whole), (None, true));
     }
 }
