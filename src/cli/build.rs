@@ -39,14 +39,18 @@ impl Build {
         let (is_shared, header): (bool, PathBuf) = (is_shared(&self.output)?, header_path(&self.output)?);
         let compiler: Compiler = Compiler::new(self.options()?)?;
         let program: Program = self.input.read(&compiler, &[])?;
-        let export: Export = self.export(&program)?;
+        let mut export: Export = self.export(&program)?;
+        // A library of one hidden function would be of no use.
+        if is_shared {
+            export.linkage.visibility = Default::default();
+        }
         let object: Object = compiler.compile(&program)?.object(&export)?;
         let library: Option<Vec<u8>> = is_shared.then(|| export::shared_library(&object)).transpose()?;
         write_both((&self.output, library.as_ref().unwrap_or(&object.bytes)), (&header, object.header.as_bytes()))?;
 
         let [output, header] = [&self.output, &header].map(|path| path.display().to_string());
         if self.json {
-            print_json(json!({ "output": output, "header": header, "symbol": export.symbol, "link": object.link }))?;
+            print_json(json!({ "output": output, "header": header, "symbol": export.label(), "link": object.link }))?;
         } else {
             note(&format!("wrote {output} and {header}\n{}", export::prototype(&export)));
             if !is_shared && !object.link.is_empty() {

@@ -223,6 +223,7 @@ impl<'a> Labels<'a> {
         let productions: &[Production] = &self.model.productions;
         let fits = |production: &Production| match (&production.pattern, op) {
             _ if production.nonterminal != nonterminal || production.math > self.target.math => false,
+            _ if self.target.is_unfused && production.fuses() => false,
             (Pattern::Form(head, _), Some(op)) => matching::admits(*head, op),
             (pattern, op) => matches!(pattern, Pattern::Variable(_)) && op.is_none(),
         };

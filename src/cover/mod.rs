@@ -23,6 +23,8 @@ pub(crate) use rival::Outline;
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Target {
     pub math: Math,
+    /// Whether the source forbids fusing a product with a sum, whatever the mode.
+    pub is_unfused: bool,
     /// 0 without vectors.
     pub vector_bytes: usize,
     pub threads: usize,

@@ -10,7 +10,7 @@ use object::{
 };
 use rustc_hash::FxHashMap;
 
-use crate::ir::boundary::Export;
+use crate::ir::boundary::{Export, Linkage, Visibility};
 use crate::source::{Error, Result};
 use crate::x86::{CONSTRUCTOR, Code, Import, OWNER_BYTES, Target};
 
@@ -37,6 +37,9 @@ pub(super) fn write(export: &Export, body: &Code, glue: &Code) -> Result<Vec<u8>
     let starts: [u64; 2] = [glue, body].map(|code| writer.file.append_section_data(text, &code.text, 64));
     for (name, at, size) in functions(glue, starts[0]) {
         let id: SymbolId = writer.define(name, text, at, size, globals.contains(name));
+        if name == export.label() {
+            writer.link(id, &export.linkage);
+        }
         let own = [Import::Allocate, Import::Release, Import::Fork].into_iter().filter(|import| import.name() == *name);
         writer.imports.extend(own.map(|import| (import, id)));
         if name == CONSTRUCTOR {
@@ -97,6 +100,17 @@ impl Writer {
         self.file
             .add_relocation(section, Relocation { offset, symbol: function, addend: 0, flags })
             .map_err(Error::internal)
+    }
+
+    fn link(&mut self, function: SymbolId, linkage: &Linkage) {
+        let binding = if linkage.is_weak { elf::STB_WEAK } else { elf::STB_GLOBAL };
+        let visibility = match linkage.visibility {
+            Visibility::Default => elf::STV_DEFAULT,
+            Visibility::Hidden => elf::STV_HIDDEN,
+            Visibility::Protected => elf::STV_PROTECTED,
+        };
+        self.file.symbol_mut(function).flags =
+            SymbolFlags::Elf { st_info: binding | elf::STT_FUNC, st_other: visibility.into() };
     }
 
     fn import(&mut self, import: &Import) -> SymbolId {

@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::path::Path;
 
-use crate::ir::boundary::{Export, Returns};
+use crate::ir::boundary::{Export, Passed, Returns, Rows};
 use crate::x86::CAUSES;
 
 const FIRST_LINE: &str = "/* Written by `saturate build`, which replaces it each time.\n";
@@ -19,15 +19,39 @@ pub(crate) fn is_ours(path: &Path) -> bool {
 
 /// The declaration of the exported function.
 pub(crate) fn prototype(export: &Export) -> String {
+    declaration(export, |param| param.declaration.clone())
+}
+
+fn declaration(export: &Export, spell: impl Fn(&Passed) -> String) -> String {
     let result: &str = match &export.returns {
         Returns::Status => "int",
         Returns::Nothing => "void",
         Returns::Word(_, _, spelling) => spelling,
     };
-    let params: Vec<&str> = export.params.iter().map(|param| param.declaration.as_str()).collect();
+    let params: Vec<String> = export.params.iter().map(spell).collect();
     let line: String = if params.is_empty() { "void".to_owned() } else { params.join(", ") };
     let list: String = if line.len() > WIDTH { format!("\n    {}", params.join(",\n    ")) } else { line };
-    format!("{result} {}({list});", export.symbol)
+    let label: String = export.linkage.label.iter().map(|label| format!(" __asm__(\"{label}\")")).collect();
+    format!("{result} {}({list}){label};", export.symbol)
+}
+
+/// The prototype. A `void *` takes both flat arrays and rows, but conflicts with the original prototype. For gcc it
+/// becomes a transparent union, which does not; as part of a system header, that draws no pedantic warning at a call.
+fn declarations(export: &Export) -> String {
+    let union = |rows: &Rows| format!("saturate_{}_{}", export.symbol, rows.name);
+    let define = |rows: &Rows| {
+        format!("typedef union {{ {} }} {} __attribute__((__transparent_union__));\n", rows.members, union(rows))
+    };
+    let unions: String = export.params.iter().filter_map(|param| param.rows.as_ref()).map(define).collect();
+    if unions.is_empty() {
+        return prototype(export);
+    }
+    let for_gcc: String = declaration(export, |param| match &param.rows {
+        Some(rows) => format!("{} {}", union(rows), rows.name),
+        None => param.declaration.clone(),
+    });
+    let others: &str = "!defined __GNUC__ || defined __clang__ || defined __cplusplus || !__INCLUDE_LEVEL__";
+    format!("#if {others}\n{}\n#else\n#pragma GCC system_header\n{unions}{for_gcc}\n#endif", prototype(export))
 }
 
 /// A line of a comment, which no path or name in it can end or continue.
@@ -54,7 +78,7 @@ pub(super) fn write(export: &Export, needs: &[String]) -> String {
         Returns::Status => "Returns 0, or the status of a failure. A result that is not wanted may be NULL.",
         _ => "A failure prints its message and aborts.",
     });
-    text += &format!(" */\n{}\n\n", prototype(export));
+    text += &format!(" */\n{}\n\n", declarations(export));
     if let Some(symbol) = export.free_symbol() {
         text += &format!("/* Releases an array that {} made. NULL is ignored. */\n", export.symbol);
         text += &format!("void {symbol}(void *array);\n\n");

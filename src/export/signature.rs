@@ -71,8 +71,9 @@ fn fresh_outputs(entry: &Function) -> Result<Vec<Fresh<'_>>> {
 
 impl<'a> Builder<'a> {
     fn with_inputs(entry: &'a Function, symbol: String) -> Builder<'a> {
-        let (params, words, extents, deliveries, remarks) = Default::default();
-        let export: Export = Export { symbol, params, words, extents, deliveries, returns: Returns::Status, remarks };
+        let (params, words, extents, deliveries, remarks, linkage) = Default::default();
+        let export: Export =
+            Export { symbol, params, words, extents, deliveries, returns: Returns::Status, remarks, linkage };
         let mut builder: Builder = Builder { export, names: Names::default(), sizes: BTreeMap::new() };
         // The inputs have the first claim to their names.
         let names: Vec<String> = entry.params.iter().map(|param| builder.names.fresh(&param.name)).collect();
@@ -84,7 +85,7 @@ impl<'a> Builder<'a> {
 
     /// Adds a parameter, and gives its position.
     fn pass(&mut self, ty: Scalar, declaration: String) -> usize {
-        self.export.params.push(Passed { declaration, ty });
+        self.export.params.push(Passed { declaration, ty, rows: None });
         self.export.params.len() - 1
     }
 

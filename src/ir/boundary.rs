@@ -19,6 +19,24 @@ pub(crate) struct Export {
     pub returns: Returns,
     /// What the header says of the function, a line each.
     pub remarks: Vec<String>,
+    pub linkage: Linkage,
+}
+
+/// What a linker is told of the function.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Linkage {
+    /// Its symbol, if that is not its name in C.
+    pub label: Option<String>,
+    pub visibility: Visibility,
+    pub is_weak: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Visibility {
+    #[default]
+    Default,
+    Hidden,
+    Protected,
 }
 
 /// One parameter of the C function.
@@ -28,6 +46,16 @@ pub(crate) struct Passed {
     pub declaration: String,
     /// A pointer is a `U64`.
     pub ty: Scalar,
+    /// For an array that `declaration` makes a `void *`.
+    pub rows: Option<Rows>,
+}
+
+/// An array with rows of a variable length.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Rows {
+    pub name: String,
+    /// The members of a union of `void *` and a type that is compatible with the original one.
+    pub members: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,6 +87,11 @@ pub(crate) enum Returns {
 }
 
 impl Export {
+    /// The symbol that the object defines for the function.
+    pub fn label(&self) -> &str {
+        self.linkage.label.as_deref().unwrap_or(&self.symbol)
+    }
+
     pub fn hands_over_arrays(&self) -> bool {
         self.deliveries.iter().any(|delivery| delivery.is_block)
     }
@@ -74,6 +107,6 @@ impl Export {
     }
 
     pub fn global_symbols(&self) -> Vec<String> {
-        [Some(self.symbol.clone()), self.free_symbol(), self.message_symbol()].into_iter().flatten().collect()
+        [Some(self.label().to_owned()), self.free_symbol(), self.message_symbol()].into_iter().flatten().collect()
     }
 }

@@ -3,8 +3,10 @@
 //! The C front end reads into this form, and lifts it to core terms. Those terms hold only for arguments that pass a
 //! test, so the statements stay with them, as their [`Origin`], and run for all other arguments.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::boundary::Linkage;
 use super::{Const, Function, Id, Prim, Scalar, Site, Tensor, convert, reach};
 use crate::source::Location;
 
@@ -104,6 +106,14 @@ pub(crate) struct Plain {
     pub body: Vec<Stmt>,
     /// How C spells the numbers of each input, and then the result.
     pub spellings: Vec<&'static str>,
+    pub linkage: Linkage,
+    /// Whether the source forbids fusing a product with a sum.
+    pub is_unfused: bool,
+    /// Whether arrays of different types may overlap, as under `may_alias`.
+    pub aliases_across_types: bool,
+    /// The local arrays whose address is 0 if their memory cannot be had, as `malloc` promises. Each has its extents in
+    /// terms of the scalar inputs, if they follow from those.
+    pub requests: BTreeMap<usize, Option<Vec<Expr>>>,
 }
 
 /// The statements that a function's terms were lifted from, and when the terms may stand in for them.

@@ -13,7 +13,7 @@ use std::time::Instant;
 
 use crate::cover::{Action, Cover, Goal, Model, Target};
 use crate::front::{self, Argument, Request};
-use crate::ir::{self, Function, Instance, Op, Routine, Type};
+use crate::ir::{self, Function, Instance, Math, Op, Routine, Type};
 use crate::rewrite::rules::{Rule, RuleSet};
 use crate::runtime::Library;
 use crate::schedule::{Chosen, Meaning, Scanning, Schedule, Threads, Tuning, schedule};
@@ -141,12 +141,16 @@ impl Compiler {
     ) -> Result<Kernel> {
         with_large_stack(|| {
             let setup: &Setup = &self.0;
-            let mut optimizer: Optimizer = Optimizer::new(setup, without);
+            let is_unfused: bool = program.core.entry().origin.as_ref().is_some_and(|origin| origin.plain.is_unfused);
+            // A library's routines may fuse.
+            let is_off =
+                |rule: &Rule| without(rule) || (is_unfused && rule.math > Math::Exact && !rule.routines().is_empty());
+            let mut optimizer: Optimizer = Optimizer::new(setup, &is_off);
             optimizer.report.stages.push(("read", program.reading));
             let mut functions: Vec<Function> = Vec::new();
             let mut covers: Vec<Cover> = Vec::new();
             for (position, function) in program.core.functions.iter().enumerate() {
-                let mut target: Target = setup.target();
+                let mut target: Target = Target { is_unfused, ..setup.target() };
                 if position == 0 {
                     target.estimates = program.estimates();
                     target.overwritten = function.outputs.iter().filter_map(|output| output.into).collect();

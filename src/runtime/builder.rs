@@ -94,7 +94,7 @@ impl Builder {
     }
 
     pub fn alloc(&mut self, elem: Scalar, count: Var) -> Var {
-        self.define(POINTER, |pointer| Stmt::Alloc { pointer, elem, count, site: Site(0) })
+        self.define(POINTER, |pointer| Stmt::Alloc { pointer, elem, count, site: Site(0), or_null: false })
     }
 
     pub fn check(&mut self, holds: Var, fault: Fault, shown: &[Var]) {

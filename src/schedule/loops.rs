@@ -89,12 +89,13 @@ pub(crate) enum Stmt {
     Load(Var, Address),
     Store(Address, Var),
     /// Uninitialized room for `count` elements, on a cache line. The count is an `i64`, at least 0. Fails with
-    /// `Fault::Memory`. When a run fails, whatever it allocated is released for it.
+    /// `Fault::Memory`, or under `or_null` gives the pointer 0. When a run fails, whatever it allocated is released for it.
     Alloc {
         pointer: Var,
         elem: Scalar,
         count: Var,
         site: Site,
+        or_null: bool,
     },
     /// Releases what an `Alloc` gave. The pointer 0 is ignored.
     Free(Var),

@@ -74,7 +74,7 @@ impl Recycler<'_> {
         let mut at: usize = 0;
         while let Some(stmt) = repeated.body.stmts.get(at) {
             at += 1;
-            let &Stmt::Alloc { pointer, elem, count, site } = stmt else { continue };
+            let &Stmt::Alloc { pointer, elem, count, site, or_null: false } = stmt else { continue };
             let size: Option<&(Scalar, Var)> =
                 self.sizes.get(&pointer).filter(|(_, size)| !inside.contains(size) && !inside.contains(&count));
             let freed = |(k, stmt): (usize, &Stmt)| match *stmt {
@@ -84,7 +84,7 @@ impl Recycler<'_> {
             let Some((free, old)) = repeated.body.stmts.iter().enumerate().skip(at).find_map(freed) else { continue };
             let [spare, var, result] = [POINTER; 3].map(|ty| self.fresh(ty));
             self.sizes.extend([spare, result].map(|pointer| (pointer, (elem, count))));
-            before.push(Stmt::Alloc { pointer: spare, elem, count, site });
+            before.push(Stmt::Alloc { pointer: spare, elem, count, site, or_null: false });
             repeated.body.stmts.remove(free);
             repeated.body.stmts[at - 1] = alias(pointer, var, elem);
             repeated.carried.push(Carried { var, init: spare, result, reduction: None });

@@ -6,16 +6,22 @@ mod against_gcc;
 mod commands;
 #[path = "../common/mod.rs"]
 mod common;
+mod declarations;
 mod function;
 mod idioms;
+mod language;
 mod nests;
 
 use saturate::Math;
 
+fn seeds(default: u64) -> std::ops::Range<u64> {
+    let setting = |name: &str| std::env::var(name).ok().and_then(|value| value.parse::<u64>().ok());
+    let first: u64 = setting("SATURATE_SEED").unwrap_or(1);
+    first..first + setting("SATURATE_CASES").unwrap_or(default)
+}
+
 #[test]
 fn random_nests_give_gccs_bits() {
-    let setting = |name: &str| std::env::var(name).ok().and_then(|value| value.parse::<u64>().ok());
-    let (first, count) = (setting("SATURATE_SEED").unwrap_or(1), setting("SATURATE_CASES").unwrap_or(40));
-    let functions: Vec<_> = (first..first + count).map(nests::function).collect();
+    let functions: Vec<_> = seeds(40).map(nests::function).collect();
     functions.chunks(40).for_each(|batch| against_gcc::check(batch, Math::Exact));
 }

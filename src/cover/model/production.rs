@@ -125,6 +125,15 @@ impl Production {
         matches!(self.pattern, Pattern::Form(Head::Op(Op::Routine(routine)), _) if routine.price.is_some())
     }
 
+    /// Whether it makes a product and a sum one operation, which rounds once.
+    pub fn fuses(&self) -> bool {
+        let is_fused = matches!(
+            self.action,
+            Some(Action::CombineFused | Action::Op(Op::Prim(Prim::Fma | Prim::Fms | Prim::Fnma)))
+        );
+        is_fused && self.math > Math::Exact
+    }
+
     /// Whether the pattern and the operands are what the action needs.
     fn check(&self) -> std::result::Result<(), String> {
         let all: Vec<usize> = (0..self.leaves.len()).collect();

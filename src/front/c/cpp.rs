@@ -38,6 +38,14 @@ pub(super) fn run(source: &Source, settings: &Settings) -> Result<String> {
     complaints.map_or(Ok(text), |complaints| Err(failure(source, &complaints)))
 }
 
+/// Those of these attributes that the compiler does not know. If it cannot be asked, none.
+pub(super) fn unknown_attributes<'n>(names: impl Iterator<Item = &'n str>) -> Vec<String> {
+    let questions: String =
+        names.map(|name| format!("#if !__has_attribute(__{name}__)\n\"{name}\"\n#endif\n")).collect();
+    let answers: String = run(&Source::new("attributes.c", questions), &Settings::default()).unwrap_or_default();
+    answers.lines().filter_map(|line| Some(line.strip_prefix('"')?.strip_suffix('"')?.to_owned())).collect()
+}
+
 /// What the preprocessor writes, up to a little past `limit`, and its complaints if it fails.
 fn output(source: &Source, settings: &Settings, limit: usize) -> io::Result<(String, Option<String>)> {
     // Quoted names are looked for in the working folder first, so the text goes in as a file of an empty one.

@@ -2,15 +2,18 @@
 //!
 //! | step | gives |
 //! | --- | --- |
-//! | `cpp`, `preprocess` | a syntax tree, and the way back to the files |
+//! | `cpp`, `preprocess`, `annotations` | a syntax tree, its attributes and pragmas, and the way back to the files |
 //! | `elaborate` | typed statements, with calls inlined and pointers as an array and a position |
 //! | `pointers` | one known array for every access |
 //! | `jumps` | only branches and loops |
+//! | `heap` | the allocations whose failure the source tests for |
 //! | `live` | no dead assignment, and what each branch and loop hands on |
 //! | `lift` | core terms, and the test under which they are right |
 
+mod annotations;
 mod cpp;
 mod elaborate;
+mod heap;
 mod jumps;
 mod lift;
 mod live;
@@ -20,9 +23,9 @@ mod preprocess;
 use std::path::PathBuf;
 
 use super::{Entry, Request};
-use crate::ir::plain::Plain;
 use crate::ir::{Math, Program};
-use crate::source::{Result, Source};
+use crate::source::{Location, Result, Source};
+use elaborate::Elaborated;
 
 /// What only a C file needs to be told.
 #[derive(Clone, Debug, Default)]
@@ -38,11 +41,15 @@ pub(crate) struct Settings {
 
 pub(super) fn read(source: &Source, request: &Request) -> Result<Program> {
     let (text, unit) = preprocess::parse(source, &request.c)?;
-    let (mut plain, sites, location): (Plain, _, _) = elaborate::entry(&text, &unit, request.entry.as_deref())?;
+    let Elaborated { mut plain, sites, location, allocations } =
+        elaborate::entry(&text, &unit, request.entry.as_deref())?;
     let compares_arrays: bool = pointers::resolve(&mut plain, &sites)?;
     jumps::remove(&mut plain, &location);
+    let notes: Vec<(Location, String)> = heap::analyze(&mut plain, allocations);
     live::analyze(&mut plain);
-    lift::lift(plain, sites, request, location, compares_arrays)
+    let mut program: Program = lift::lift(plain, sites, request, location, compares_arrays)?;
+    program.notes.extend(notes);
+    Ok(program)
 }
 
 pub(super) fn default_entry(source: &Source, settings: &Settings) -> Result<Entry> {

@@ -17,6 +17,8 @@ struct Resolver<'a> {
     targets: Vec<BTreeSet<i128>>,
     ranks: Vec<usize>,
     is_table: Vec<bool>,
+    /// By array: its name, if it is a table that C would let the function write.
+    statics: Vec<Option<String>>,
     /// By array: whether it lives at the statement in hand.
     is_alive: Vec<bool>,
     sites: &'a Sites,
@@ -29,6 +31,9 @@ pub(super) fn resolve(plain: &mut Plain, sites: &Sites) -> Result<bool> {
         targets: vec![BTreeSet::new(); plain.variables.len()],
         ranks: plain.arrays.iter().map(|array| array.extents.len()).collect(),
         is_table: plain.arrays.iter().map(|array| array.table.is_some()).collect(),
+        statics: (plain.arrays.iter())
+            .map(|array| (array.table.is_some() && !array.is_const).then(|| array.name.clone()))
+            .collect(),
         is_alive: (0..plain.arrays.len())
             .map(|array| plain.arrays[array].table.is_some() || plain.inputs.contains(&Input::Array(array)))
             .collect(),
@@ -93,11 +98,18 @@ impl Resolver<'_> {
                 Stmt::Assign(_, value) => self.expr(value)?,
                 Stmt::Store(place, value) => {
                     place.at.iter_mut().chain([&mut *value]).try_for_each(|part| self.expr(part))?;
-                    if self.choose(place, |place| self.is_table[place.array], |_, a, b| a && b)? {
+                    if let Some(name) =
+                        self.choose(place, |place| self.statics[place.array].as_ref(), |_, a, b| a.or(b))?
+                    {
+                        let message: String =
+                            format!("this may write to the `static` array `{name}`, which is not supported");
+                        return Err(self.refuse(place, &message).unsupported());
+                    } else if self.choose(place, |place| self.is_table[place.array], |_, a, b| a && b)? {
                         return Err(self
                             .refuse(place, "this writes to a global or a constant, which is not supported")
                             .unsupported());
                     }
+                    // To write a constant is undefined, so the pointer points elsewhere.
                     let store = |place: Place| match self.is_table[place.array] {
                         true => Stmt::branch(Expr::truth(true), Vec::new(), Vec::new()),
                         false => Stmt::Store(place, value.clone()),

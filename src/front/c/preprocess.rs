@@ -1,6 +1,7 @@
 //! Preprocesses a file, parses what that gives, and maps positions in that back to the files.
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::path::Path;
 
@@ -9,6 +10,7 @@ use lang_c::driver::{Config, SyntaxError, parse_preprocessed};
 use rustc_hash::FxHashMap;
 
 use super::Settings;
+use super::annotations::{Attribute, Pragma, take_attributes};
 use super::cpp::{self, MAIN_FILE, line_span, line_starts};
 use crate::source::{Error, Location, Result, Source, Span};
 
@@ -28,13 +30,18 @@ pub(super) struct Text {
     files: Vec<String>,
     /// By file: whether it is a system header.
     is_system: Vec<bool>,
+    /// Both are in the order of the text, and are blank in it.
+    pub attributes: Vec<Attribute>,
+    pub pragmas: Vec<Pragma>,
+    unknown_attributes: OnceCell<Vec<String>>,
     /// The files that have been pointed into, with the start of each line.
     opened: RefCell<FxHashMap<usize, (Source, Vec<usize>)>>,
 }
 
 pub(super) fn parse(source: &Source, settings: &Settings) -> Result<(Text, TranslationUnit)> {
     let needs_cpp: bool = !settings.defines.is_empty()
-        || ["#", "__", "\\\n", "_Pragma", "%:"].iter().any(|mark| source.text().contains(mark));
+        || ["#", "__", "_Pragma", "%:"].iter().any(|mark| source.text().contains(mark))
+        || source.text().lines().any(|line| line.trim_end().ends_with('\\') || line.contains('\r'));
     let text: String = match without_comments(source.text()).filter(|_| !needs_cpp) {
         Some(text) => text,
         None => cpp::run(source, settings)?,
@@ -53,7 +60,7 @@ pub(super) fn parse(source: &Source, settings: &Settings) -> Result<(Text, Trans
 }
 
 /// The length of the string or character literal that `rest` starts with.
-fn literal_length(rest: &[u8]) -> usize {
+pub(super) fn literal_length(rest: &[u8]) -> usize {
     let mut length: usize = 1;
     while rest.get(length).is_some_and(|&byte| byte != rest[0] && byte != b'\n') {
         length += if rest[length] == b'\\' { 2 } else { 1 };
@@ -83,11 +90,12 @@ fn without_comments(text: &str) -> Option<String> {
 }
 
 impl Text {
-    /// Reads the line markers, and blanks them and the pragmas.
+    /// Reads the line markers, and takes them, the pragmas and the attributes out of the text.
     fn new(source: &Source, raw: String) -> Text {
         let (mut text, mut lines, mut files) =
             (String::with_capacity(raw.len()), Vec::new(), vec![MAIN_FILE.to_owned()]);
         let (mut file, mut number, mut is_system) = (0, 1, vec![false]);
+        let mut pragmas: Vec<Pragma> = Vec::new();
         for line in raw.lines() {
             let directive: Option<&str> = line.trim_start().strip_prefix('#');
             let marker = directive.and_then(|rest| {
@@ -101,14 +109,17 @@ impl Text {
                 number = next;
                 continue;
             }
-            if directive.is_none() && !line.trim().is_empty() {
+            if let Some(words) = directive.and_then(|rest| rest.trim_start().strip_prefix("pragma")) {
+                pragmas.push(Pragma { offset: text.len(), line: (file, number), text: words.trim().to_owned() });
+            } else if directive.is_none() && !line.trim().is_empty() {
                 lines.push((text.len(), file, number));
                 text.push_str(line);
                 text.push('\n');
             }
             number += 1;
         }
-        Text { source: source.clone(), text, lines, files, is_system, opened: RefCell::default() }
+        let (attributes, (unknown_attributes, opened)) = (take_attributes(&mut text), Default::default());
+        Text { source: source.clone(), text, lines, files, is_system, attributes, pragmas, unknown_attributes, opened }
     }
 
     /// Each declaration or definition of the file's own scope, and where its body starts if it is a function.
@@ -119,11 +130,7 @@ impl Text {
             let head = || self.text[start..at].trim();
             match byte {
                 b'"' | b'\'' => at += literal_length(&bytes[at..]) - 1,
-                b'{' if depth == 0
-                    && head().ends_with(')')
-                    && !head().ends_with(")))")
-                    && !head().starts_with("typedef") =>
-                {
+                b'{' if depth == 0 && head().ends_with(')') && !head().starts_with("typedef") => {
                     (depth, body) = (1, Some(at));
                 }
                 b'(' | b'[' | b'{' => depth += 1,
@@ -140,10 +147,21 @@ impl Text {
     }
 
     fn is_from_system(&self, item: &Range<usize>) -> bool {
-        [item.start, item.end - 1].iter().all(|&offset| self.is_system[self.line_of(offset).1])
+        [item.start, item.end - 1].iter().all(|&offset| self.is_system_at(offset))
     }
 
+    pub fn is_system_at(&self, offset: usize) -> bool {
+        self.is_system[self.line_of(offset).1]
+    }
+
+    /// Leaves out an item of the file's own scope, and its attributes.
     fn blank(&mut self, range: Range<usize>) {
+        let line: usize = self.line_of(range.start).0;
+        let is_own = |attribute: &Attribute| self.is_system_at(attribute.offset) || attribute.offset >= line;
+        let end: usize = self.attributes.partition_point(|attribute| attribute.offset < range.end);
+        let before: usize = self.text[..range.start].trim_ascii_end().len();
+        let own = self.attributes[..end].iter().rev().take_while(|&one| one.offset >= before && is_own(one));
+        self.attributes.drain(end - own.count()..end);
         self.text.replace_range(range.clone(), &" ".repeat(range.len()));
     }
 
@@ -176,11 +194,42 @@ impl Text {
         self.line_of(offset).1 == 0
     }
 
-    /// Where a piece of the preprocessed text stands in its file. What a macro made is known only by its line.
-    pub fn locate(&self, span: lang_c::span::Span) -> Location {
-        const NEAR: usize = 400;
-        let from: usize = self.text.floor_char_boundary(span.start.min(self.text.trim_end().len()));
-        let (start, file, number) = self.line_of(from);
+    /// A piece of the text with the blanks on either side of it.
+    fn widened(&self, span: lang_c::span::Span) -> Range<usize> {
+        let bytes: &[u8] = self.text.as_bytes();
+        bytes[..span.start].trim_ascii_end().len()..bytes.len() - bytes[span.end..].trim_ascii_start().len()
+    }
+
+    /// A piece of the text without its first and its last character, so that it touches nothing outside.
+    pub fn inside(&self, span: lang_c::span::Span) -> lang_c::span::Span {
+        let last: usize = self.text.as_bytes()[..span.end].trim_ascii_end().len().saturating_sub(1);
+        lang_c::span::Span::span((span.start + 1).min(last), last)
+    }
+
+    /// The attributes inside a piece of the text, and those that touch it.
+    pub fn attributes_around(&self, span: lang_c::span::Span) -> &[Attribute] {
+        let Range { start, end } = self.widened(span);
+        let [from, to] = [start, end].map(|bound| self.attributes.partition_point(|one| one.offset < bound));
+        &self.attributes[from..to]
+    }
+
+    /// The pragmas inside a piece of the text, and those that touch it.
+    pub fn pragmas_around(&self, span: lang_c::span::Span) -> &[Pragma] {
+        let Range { start, end } = self.widened(span);
+        let [from, to] = [start, end + 1].map(|bound| self.pragmas.partition_point(|one| one.offset < bound));
+        &self.pragmas[from..to]
+    }
+
+    /// Whether the system's compiler has an attribute of this name.
+    pub fn compiler_knows(&self, name: &str) -> bool {
+        let names = || self.attributes.iter().map(|attribute| attribute.name.as_str()).collect::<BTreeSet<&str>>();
+        let unknown: &Vec<String> =
+            self.unknown_attributes.get_or_init(|| cpp::unknown_attributes(names().into_iter()));
+        !unknown.iter().any(|other| other == name)
+    }
+
+    /// A line of a file, without its indentation.
+    fn line(&self, file: usize, number: usize) -> (Source, Span) {
         let mut opened = self.opened.borrow_mut();
         let (source, starts) = opened.entry(file).or_insert_with(|| {
             let name: &str = &self.files[file];
@@ -192,7 +241,27 @@ impl Text {
             let starts: Vec<usize> = line_starts(source.text());
             (source, starts)
         });
-        let line: Span = line_span(source, starts, number);
+        (source.clone(), line_span(source, starts, number))
+    }
+
+    pub fn locate_pragma(&self, pragma: &Pragma) -> Location {
+        let (source, line) = self.line(pragma.line.0, pragma.line.1);
+        source.at(line)
+    }
+
+    pub fn locate_attribute(&self, attribute: &Attribute) -> Location {
+        let (_, file, number) = self.line_of(attribute.offset);
+        let (source, line) = self.line(file, number);
+        let at: Option<usize> = source.text()[line.start..line.end].find(&attribute.name);
+        source.at(at.map_or(line, |at| Span::new(line.start + at, line.start + at + attribute.name.len())))
+    }
+
+    /// Where a piece of the preprocessed text stands in its file. What a macro made is known only by its line.
+    pub fn locate(&self, span: lang_c::span::Span) -> Location {
+        const NEAR: usize = 400;
+        let from: usize = self.text.floor_char_boundary(span.start.min(self.text.trim_end().len()));
+        let (start, file, number) = self.line_of(from);
+        let (source, line) = self.line(file, number);
         let piece: &str = &self.text[from..self.text.floor_char_boundary(span.end.clamp(from, from + NEAR))];
         let piece: &str = piece.lines().next().unwrap_or_default().trim_end();
         let word: &str = piece.split(|c: char| !c.is_alphanumeric() && c != '_').next().unwrap_or_default();

@@ -287,7 +287,12 @@ impl<'a> Machine<'a> {
                 self.watch(address, stmt)?;
                 self.counts.stores += u64::from(kind != Kind::Slot);
             }
-            Stmt::Alloc { pointer, elem, count, site } => self.allocate(*pointer, *elem, self.bits(*count), *site)?,
+            Stmt::Alloc { pointer, elem, count, site, or_null } => {
+                match self.allocate(*pointer, *elem, self.bits(*count), *site) {
+                    Err(_) if *or_null => self.set(*pointer, 0),
+                    outcome => outcome?,
+                }
+            }
             Stmt::Free(pointer) => match self.bits(*pointer) as usize {
                 0 => {}
                 block if matches!(self.memory.remove(block), Some(Kind::Block(_))) => self.heap.release(block),

@@ -115,7 +115,7 @@ impl Code {
 
     pub fn allocate(&mut self, elem: Scalar, count: Var) -> Var {
         let pointer: Var = self.fresh(POINTER);
-        self.push(Stmt::Alloc { pointer, elem, count, site: Site::default() });
+        self.push(Stmt::Alloc { pointer, elem, count, site: Site::default(), or_null: false });
         pointer
     }
 

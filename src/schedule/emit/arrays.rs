@@ -150,7 +150,7 @@ impl Shared<'_> {
 
     pub fn allocate(&mut self, elem: Scalar, extents: Vars, site: Site) -> View {
         let (count, pointer) = (self.count(&extents, site), self.code.fresh(POINTER));
-        self.code.push(Stmt::Alloc { pointer, elem, count, site });
+        self.code.push(Stmt::Alloc { pointer, elem, count, site, or_null: false });
         self.barriers += 1;
         self.sizes.insert(pointer, (elem, count));
         let buffer: BufferId = self.buffer(pointer, elem);

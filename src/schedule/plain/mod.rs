@@ -67,7 +67,10 @@ pub(crate) fn dispatch(
         }
     }
     let fits: Var = match sizes.fits(&mut writer.code, caller, copies) {
-        Some(fits) => fits,
+        Some(fits) => {
+            let has_memory: Var = writer.can_allocate();
+            writer.code.all(&[fits, has_memory])
+        }
         None => writer.code.truth(false),
     };
 

@@ -164,8 +164,48 @@ impl<'a> Writer<'a> {
         }
     }
 
+    /// Allocates as `malloc` does: the pointer is 0 for a size that cannot be had, as a negative one cannot.
+    fn request<'e>(&mut self, elem: Scalar, stated: impl Iterator<Item = &'e plain::Expr>) -> Buffer {
+        let extents: Vec<Var> = stated.map(|extent| self.position(extent)).collect();
+        let (mut count, limit) = (self.code.number(1), self.code.number(ELEMENT_LIMIT));
+        for &extent in &extents {
+            let [a, b, most] = [count, extent, limit].map(|var| self.code.cast(var, Scalar::U64));
+            let (fits, product) = (self.code.is_product_below(a, b, most), self.code.prim(Prim::Mul, &[count, extent]));
+            count = self.code.select(fits, product, limit);
+        }
+        let pointer: Var = self.code.fresh(POINTER);
+        self.code.push(Stmt::Alloc { pointer, elem, count, site: Site::default(), or_null: true });
+        Buffer { pointer, extents }
+    }
+
+    /// Whether all the memory can be had that the source asks for and tests, as the lifted terms take for granted.
+    pub fn can_allocate(&mut self) -> Var {
+        let plain: &Plain = self.plain;
+        if plain.requests.values().any(Option::is_none) {
+            return self.code.truth(false);
+        }
+        let mut ask = |(&array, extents): (&usize, &Option<Vec<plain::Expr>>)| {
+            self.request(plain.arrays[array].elem, extents.iter().flatten()).pointer
+        };
+        let pointers: Vec<Var> = plain.requests.iter().map(&mut ask).collect();
+        let granted: Vec<Var> = pointers.iter().map(|&pointer| self.is_granted(pointer)).collect();
+        pointers.into_iter().rev().for_each(|pointer| self.code.push(Stmt::Free(pointer)));
+        self.code.all(&granted)
+    }
+
+    fn is_granted(&mut self, pointer: Var) -> Var {
+        let null: Var = self.code.null();
+        self.code.prim(Prim::Ne, &[pointer, null])
+    }
+
     fn scope(&mut self, array: usize, body: &[plain::Stmt]) {
         let (about, mut extents) = (&self.plain.arrays[array], Vec::new());
+        if self.plain.requests.contains_key(&array) {
+            let buffer: Buffer = self.request(about.elem, about.extents.iter().flatten());
+            let pointer: Var = self.buffers[array].insert(buffer).pointer;
+            self.block(body);
+            return self.code.push(Stmt::Free(pointer));
+        }
         let (mut count, limit) = (self.code.number(1), self.code.number(ELEMENT_LIMIT));
         for extent in about.extents.iter().flatten() {
             let extent: Var = self.position(extent);
@@ -182,7 +222,7 @@ impl<'a> Writer<'a> {
             bytes.filter(|bytes| (1..=SLOT_LIMIT).contains(bytes)).map(|bytes| (bytes as u32).div_ceil(8));
         self.code.push(match words {
             Some(words) => Stmt::Slot(pointer, words),
-            None => Stmt::Alloc { pointer, elem: about.elem, count, site: Site::default() },
+            None => Stmt::Alloc { pointer, elem: about.elem, count, site: Site::default(), or_null: false },
         });
         self.buffers[array] = Some(Buffer { pointer, extents });
         self.block(body);
@@ -191,6 +231,10 @@ impl<'a> Writer<'a> {
 
     fn address(&mut self, place: &Place) -> Address {
         let Buffer { pointer, extents } = self.buffers[place.array].clone().expect("the array lives here");
+        if self.checks && self.plain.requests.contains_key(&place.array) {
+            let is_granted: Var = self.is_granted(pointer);
+            self.code.check(is_granted, Fault::Memory, place.site, Vec::new());
+        }
         let (mut flat, mut count): (Var, Var) = (self.code.number(0), self.code.number(1));
         for (position, extent) in place.at.iter().zip(extents) {
             let position: Var = self.position(position);

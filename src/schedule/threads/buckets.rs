@@ -29,7 +29,7 @@ impl Cells {
         let cells: Cells = Cells { shared, copies: code.fresh(POINTER), count, elem, prim };
         let parts: Var = code.number(parts.into());
         let count: Var = cells.start(code, parts);
-        code.push(Stmt::Alloc { pointer: cells.copies, elem, count, site: Site::default() });
+        code.push(Stmt::Alloc { pointer: cells.copies, elem, count, site: Site::default(), or_null: false });
         cells
     }
 

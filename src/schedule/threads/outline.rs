@@ -88,7 +88,7 @@ impl Splitter<'_> {
         let start = |carried: &Carried| match repeated.spares.iter().find(|spare| spare.var == carried.var) {
             Some(&Spare { elem, count, site, .. }) => {
                 let pointer: Var = code.fresh(POINTER);
-                code.push(Stmt::Alloc { pointer, elem, count: copier.names[&count], site });
+                code.push(Stmt::Alloc { pointer, elem, count: copier.names[&count], site, or_null: false });
                 pointer
             }
             None => {

@@ -83,8 +83,8 @@ impl Lowerer<'_> {
             Stmt::Let(var, expr) => self.values[var.0 as usize] = self.expr(self.ty(*var), expr),
             Stmt::Load(var, address) => self.values[var.0 as usize] = self.load(self.ty(*var), address),
             Stmt::Store(address, var) => self.store(address, *var),
-            Stmt::Alloc { pointer, elem, count, site } => {
-                let block: Word = self.b.allocate(*elem, self.scalar(*count), *site);
+            Stmt::Alloc { pointer, elem, count, site, or_null } => {
+                let block: Word = self.b.allocate(*elem, self.scalar(*count), (!or_null).then_some(*site));
                 self.bind(&[*pointer], &[block]);
             }
             Stmt::Free(pointer) => self.b.release(self.scalar(*pointer)),

@@ -151,11 +151,14 @@ impl Builder<'_> {
         (INDEX, self.load(INDEX.ty, place))
     }
 
-    pub fn allocate(&mut self, elem: Scalar, count: Word, site: Site) -> Word {
+    /// Without a site to fail at, it gives 0 where the memory cannot be had.
+    pub fn allocate(&mut self, elem: Scalar, count: Word, site: Option<Site>) -> Word {
         let args: [(Form, Word); 3] = [self.heap(), (INDEX, count), (INDEX, int(elem.bytes() as i64))];
         let block: Word = self.call_import(Import::Allocate, &args, Some(INDEX));
-        let granted: Word = self.prim(Prim::Ne, INDEX, &[block, int(0)]);
-        self.check(granted, Fault::Memory, site, &[]);
+        if let Some(site) = site {
+            let granted: Word = self.prim(Prim::Ne, INDEX, &[block, int(0)]);
+            self.check(granted, Fault::Memory, site, &[]);
+        }
         block
     }
 

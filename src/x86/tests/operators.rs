@@ -24,7 +24,7 @@ fn map(what: &str, columns: Vec<Tensor>, wide: bool, body: impl Fn(&mut Builder,
         })
     });
     for (pointer, elem) in outputs {
-        b.push(Stmt::Alloc { pointer, elem, count, site: Default::default() });
+        b.push(Stmt::Alloc { pointer, elem, count, site: Default::default(), or_null: false });
         b.give_array(elem, pointer, count, None);
     }
     repeat.stmts.into_iter().for_each(|stmt| b.push(stmt));

@@ -9,7 +9,7 @@ use lang_c::ast::{
 use lang_c::span::{Node, Span};
 
 use super::file::{Uses, name_of};
-use super::types::{CType, Specifiers, is_restrict, spelling};
+use super::types::{CType, Specifiers, is_restrict};
 use super::value::{Object, Value};
 use super::{Elaborator, Frame, Meaning};
 use crate::ir::plain::{Array, Expr, Input, Stmt};
@@ -34,34 +34,42 @@ pub(super) fn parameters(declarator: &Declarator) -> Option<&[Node<ParameterDecl
 struct Parameter<'a> {
     name: &'a str,
     ty: CType,
-    is_const: bool,
+    specifiers: Specifiers,
     is_restrict: bool,
     span: Span,
 }
 
 impl<'a> Elaborator<'a> {
     fn parameter(&mut self, declaration: &'a Node<ParameterDeclaration>) -> Result<Parameter<'a>> {
-        let Specifiers { ty, is_const, .. } = self.specifiers(&declaration.node.specifiers)?;
+        let specifiers: Specifiers = self.specifiers(&declaration.node.specifiers)?;
         let declarator: Option<&'a Declarator> =
             declaration.node.declarator.as_ref().map(|declarator| &declarator.node);
         let (name, span) = (declarator.and_then(name_of), declaration.span);
         let name: &str = name.ok_or_else(|| self.error(span, "this parameter has no name"))?;
-        let ty: CType = declarator.into_iter().try_fold(ty, |ty, declarator| self.declared(ty, declarator))?;
+        let ty: CType =
+            declarator.into_iter().try_fold(specifiers.ty.clone(), |ty, declarator| self.declared(ty, declarator))?;
         if let Some(obstacle) = ty.clone().decayed().obstacle() {
             return Err(self.unsupported(span, format!("the type of `{name}`, {obstacle},")));
         } else if self.scope().names.contains_key(name) {
             return Err(self.error(span, format!("two parameters are named `{name}`")));
         }
-        Ok(Parameter { name, ty, is_const, is_restrict: declarator.is_some_and(is_restrict), span })
+        Ok(Parameter { name, ty, specifiers, is_restrict: declarator.is_some_and(is_restrict), span })
     }
 
-    /// Reads a function's body, after `start` has named its parameters. Gives the variable that holds its result.
+    /// Reads a function's body, after `start` has named its parameters. Gives the variable that holds its result,
+    /// and what stands before its name.
     fn inline(
         &mut self,
         name: &'a str,
         function: &'a Node<FunctionDefinition>,
         start: impl FnOnce(&mut Self, &'a [Node<ParameterDeclaration>]) -> Result<()>,
-    ) -> Result<Option<Object>> {
+    ) -> Result<(Option<Object>, Specifiers)> {
+        if self.checked.insert(name) {
+            self.function_pragmas(name, function.span)?;
+            self.function_attributes(name, function)?;
+            let declarations = self.file.declarations(name).iter().map(|(declaration, _)| declaration.span);
+            declarations.chain([function.span]).try_for_each(|span| self.check_variants(span))?;
+        }
         let (declarator, span): (&'a Declarator, Span) =
             (&function.node.declarator.node, function.node.declarator.span);
         let mut params: &'a [Node<ParameterDeclaration>] = parameters(declarator).unwrap_or_default();
@@ -83,28 +91,29 @@ impl<'a> Elaborator<'a> {
         }
         let end: usize = self.label();
         self.frames.push(Frame { name, uses: Uses::of(function), end, ..Frame::default() });
-        self.scoped(|this| {
+        let specifiers: Specifiers = self.scoped(|this| {
             if let [only] = params
                 && only.node.declarator.is_none()
                 && this.specifiers(&only.node.specifiers)?.ty == CType::Void
             {
                 params = &[];
             }
-            let base: CType = this.specifiers(&function.node.specifiers)?.ty;
-            let ty: CType = (0..pointers).fold(base, |ty, _| CType::Pointer(Rc::new(ty)));
+            let specifiers: Specifiers = this.specifiers(&function.node.specifiers)?;
+            let ty: CType = (0..pointers).fold(specifiers.ty.clone(), |ty, _| CType::Pointer(Rc::new(ty)));
             let result: Option<Object> = (ty != CType::Void).then(|| this.variable(name, &ty, span)).transpose()?;
             // A result that is never set would seem to be carried from one call to the next.
             let zero: Value = Value::Number(Expr::int(Scalar::I32, 0), Scalar::I32);
             result.clone().map_or(Ok(()), |result| this.store(result, zero, span))?;
             this.frame().result = result;
             start(this, params)?;
-            this.statement(&function.node.statement)
+            this.statement(&function.node.statement).map(|()| specifiers)
         })?;
+        self.check_directives(function.span)?;
         self.out.push(Stmt::Label(end));
         let frame: Frame = self.frames.pop().unwrap_or_default();
         match frame.labels.into_iter().filter(|(_, (_, is_defined, _))| !is_defined).min_by_key(|(_, label)| label.0) {
             Some((label, (.., span))) => Err(self.error(span, format!("`{name}` has no label `{label}`"))),
-            None => Ok(frame.result),
+            None => Ok((frame.result, specifiers)),
         }
     }
 
@@ -118,10 +127,11 @@ impl<'a> Elaborator<'a> {
             }
             Ok(())
         };
-        match self.inline(name, function, start)? {
+        let (result, specifiers) = self.inline(name, function, start)?;
+        match result {
             Some(Object::Variable(result, ty)) => {
                 self.plain.result = Some(result);
-                self.plain.spellings.push(spelling(ty, &function.node.specifiers));
+                self.plain.spellings.push(specifiers.spelling(ty));
             }
             Some(_) => return Err(self.unsupported(function.node.declarator.span, "an entry that returns a pointer")),
             None => {}
@@ -133,7 +143,7 @@ impl<'a> Elaborator<'a> {
     fn input(&mut self, declaration: &'a Node<ParameterDeclaration>) -> Result<(Parameter<'a>, Value)> {
         let param: Parameter = self.parameter(declaration)?;
         let elem: Option<Scalar> = if let CType::Pointer(cell) = &param.ty { cell.elem() } else { param.ty.elem() };
-        self.plain.spellings.extend(elem.map(|elem| spelling(elem, &declaration.node.specifiers)));
+        self.plain.spellings.extend(elem.map(|elem| param.specifiers.spelling(elem)));
         let value: Value = match &param.ty {
             &CType::Number(ty) => {
                 let variable: usize = self.plain.variable(param.name, ty);
@@ -156,7 +166,7 @@ impl<'a> Elaborator<'a> {
                     })
                 };
                 let array: &mut Array = &mut self.plain.arrays[at];
-                (array.is_const, array.is_restrict) = (param.is_const, param.is_restrict);
+                (array.is_const, array.is_restrict) = (param.specifiers.is_const, param.is_restrict);
                 array.extents[0].take_if(|extent| is_computed(extent));
                 if array.extents.iter().flatten().any(is_computed) {
                     return Err(
@@ -171,15 +181,17 @@ impl<'a> Elaborator<'a> {
         Ok((param, value))
     }
 
-    pub(super) fn call(&mut self, call: &'a CallExpression, span: Span) -> Result<Value> {
+    pub(super) fn call(&mut self, call: &'a CallExpression, span: Span) -> Result<Object> {
         let Expression::Identifier(callee) = &call.callee.node else {
             return Err(self.unsupported(span, "a call through a pointer"));
         };
         let name: &'a str = &callee.node.name;
-        if self.frame().scopes.iter().any(|scope| scope.names.contains_key(name)) {
+        if self.local_meaning(name).is_some_and(|meaning| !matches!(meaning, Meaning::Outer)) {
             return Err(self.error(span, format!("`{name}` is not a function here")));
         }
-        let Some((_, function)) = self.file.function(name) else { return self.library(name, &call.arguments, span) };
+        let Some((_, function)) = self.file.function(name) else {
+            return self.library(name, &call.arguments, span).map(Object::computed);
+        };
         if self.frames.iter().any(|frame| frame.name == name) {
             return Err(self.unsupported(span, format!("the recursive call of `{name}`")));
         }
@@ -202,6 +214,7 @@ impl<'a> Elaborator<'a> {
             }
             Ok(())
         };
-        self.inline(name, function, start)?.map_or(Ok(Value::Void), |result| self.load(result, span))
+        let (result, _) = self.inline(name, function, start)?;
+        result.map_or(Ok(Value::Void), |result| self.load(result, span)).map(Object::Value)
     }
 }

@@ -1,101 +1,87 @@
-//! Declarations: local variables and arrays, and the globals that never change.
+//! Declarations of variables, arrays and types.
 
 use std::rc::Rc;
-use std::sync::Arc;
 
-use lang_c::ast::{
-    Declaration, Designator, Expression, InitDeclarator, Initializer, InitializerListItem, StorageClassSpecifier,
-};
+use lang_c::ast::{Declaration, Expression, InitDeclarator, Initializer, StorageClassSpecifier};
 use lang_c::span::{Node, Span};
 
-use super::file::{Global, name_of};
+use super::super::heap::Allocation;
+use super::attributes::asm_label;
+use super::file::{name_of, only_reads};
+use super::library::quotient;
 use super::types::{CType, Specifiers};
 use super::value::{Object, Pointer, Value, index};
-use super::{Elaborator, Frame, Meaning, Scope};
+use super::{Elaborator, Meaning};
 use crate::ir::plain::{Array, Expr, Stmt};
-use crate::ir::{Const, Prim, Scalar, Tensor};
+use crate::ir::{Const, Prim, Scalar};
 use crate::source::Result;
 
 /// The most arrays, with calls inlined.
 const ARRAY_LIMIT: usize = 30_000;
-/// The most elements of a constant array.
-const TABLE_LIMIT: usize = 1 << 24;
-
-/// Initial values, each with its row-major position.
-type Cells = Vec<(usize, Expr)>;
 
 impl<'a> Elaborator<'a> {
+    /// A declaration in a block.
     pub(super) fn declaration(&mut self, declaration: &'a Declaration) -> Result<()> {
         let specifiers: Specifiers = self.specifiers(&declaration.specifiers)?;
         for item in &declaration.declarators {
             let Some(name) = name_of(&item.node.declarator.node) else { continue };
-            let is_function = || super::call::parameters(&item.node.declarator.node).is_some();
-            match specifiers.storage {
-                Some(StorageClassSpecifier::Typedef) => {}
-                Some(StorageClassSpecifier::Extern) => continue,
-                _ if is_function() => continue,
-                _ => {}
+            if let Some((_, span)) = asm_label(&item.node.declarator.node) {
+                return Err(self.unsupported(span, format!("an `asm` label on `{name}`")));
             }
-            let meaning: Meaning =
-                self.declarator(name, &specifiers, item, specifiers.storage == Some(StorageClassSpecifier::Static))?;
+            let meaning: Meaning = self.local_name(name, specifiers.clone(), item)?;
             self.scope().names.insert(name, meaning);
         }
         Ok(())
     }
 
-    /// What a name of the file's own scope stands for, found on its first use.
-    pub(super) fn global(&mut self, name: &'a str, span: Span) -> Result<Option<Meaning>> {
-        // While it is being read, it is not declared.
-        let Some(global) = self.file.globals.remove(name) else { return Ok(None) };
-        self.frames.push(Frame { scopes: vec![Scope::default()], ..Frame::default() });
-        self.depth += 1;
-        self.grow(span)?;
-        match global {
-            Global::Enumerator(list) => self.enumerate(list)?,
-            Global::Declared(declaration, item) => {
-                let specifiers: Specifiers = self.specifiers(&declaration.specifiers)?;
-                let is_settled: bool = match specifiers.storage {
-                    Some(StorageClassSpecifier::Typedef) => true,
-                    _ if super::call::parameters(&item.node.declarator.node).is_some() => {
-                        return Err(self.unsupported(span, format!("a pointer to the function `{name}`")));
-                    }
-                    Some(StorageClassSpecifier::Static) if !specifiers.is_const => {
-                        let rank: usize =
-                            self.declared(specifiers.ty.clone(), &item.node.declarator.node)?.axes().1.len();
-                        self.file.only_reads(name, rank)
-                    }
-                    Some(StorageClassSpecifier::Static) => true,
-                    _ => specifiers.is_const && item.node.initializer.is_some(),
-                };
-                if !is_settled {
-                    let error = self.unsupported(span, format!("the global `{name}`, which can change,"));
-                    return Err(error.help("pass it as a parameter, or make it `const` with a value"));
-                }
-                let meaning: Meaning = self.declarator(name, &specifiers, item, true)?;
-                self.scope().names.insert(name, meaning);
+    fn local_name(&mut self, name: &'a str, base: Specifiers, item: &'a Node<InitDeclarator>) -> Result<Meaning> {
+        let (declarator, span) = (&item.node.declarator, item.node.declarator.span);
+        let is_static: bool = base.storage == Some(StorageClassSpecifier::Static);
+        if base.storage != Some(StorageClassSpecifier::Typedef) && super::call::parameters(&declarator.node).is_some() {
+            if self.file.function(name).is_none() {
+                self.check_library_declaration(name, base.ty, declarator)?;
             }
+            return Ok(Meaning::Outer);
+        } else if base.storage == Some(StorageClassSpecifier::Extern) {
+            return Ok(Meaning::Outer);
+        } else if let Some(known) = self.statics.get(&span.start) {
+            return Ok(known.clone());
         }
-        self.depth -= 1;
-        self.globals.extend(self.frames.pop().into_iter().flat_map(|frame| frame.scopes).flat_map(|scope| scope.names));
-        Ok(self.globals.get(name).cloned())
+        let specifiers: Specifiers = Specifiers { ty: self.declared(base.ty, &declarator.node)?, ..base };
+        // A pointer that the function returns may reach code that is not looked at.
+        let (owner, rank): (&str, usize) = (self.frame().name, specifiers.ty.axes().1.len());
+        if is_static
+            && !specifiers.is_const
+            && matches!(self.frame().result, Some(Object::Cursor(..)))
+            && self.file.function(owner).is_some_and(|(_, function)| !only_reads(function, name, rank))
+        {
+            return Err(self.unsupported(span, format!("the `static` variable `{name}`, which can change,")));
+        }
+        let meaning: Meaning = self.define(name, specifiers, item.node.initializer.as_ref(), is_static, span)?;
+        self.statics.extend(is_static.then(|| (span.start, meaning.clone())));
+        Ok(meaning)
     }
 
-    fn declarator(
+    /// What a name stands for. `specifiers` has its whole type.
+    pub(super) fn define(
         &mut self,
         name: &'a str,
-        specifiers: &Specifiers,
-        item: &'a Node<InitDeclarator>,
+        specifiers: Specifiers,
+        initializer: Option<&'a Node<Initializer>>,
         is_static: bool,
+        span: Span,
     ) -> Result<Meaning> {
-        let (ty, span) = (self.declared(specifiers.ty.clone(), &item.node.declarator.node)?, item.node.declarator.span);
         if specifiers.storage == Some(StorageClassSpecifier::Typedef) {
-            return Ok(Meaning::Type(ty));
-        } else if let Some(obstacle) = ty.obstacle() {
-            return Err(self.unsupported(span, format!("the type of `{name}`, {obstacle},")));
+            return Ok(Meaning::Type(specifiers));
         }
-        let initializer: Option<&'a Node<Initializer>> = item.node.initializer.as_ref();
-        if matches!(ty, CType::Array(..)) {
-            return self.array(name, ty, initializer, is_static, specifiers.is_const, span).map(Meaning::Object);
+        let Specifiers { ty, is_const, .. } = specifiers;
+        match (ty.obstacle(), &ty) {
+            (Some(obstacle), _) => return Err(self.unsupported(span, format!("the type of `{name}`, {obstacle},"))),
+            (_, CType::Array(..)) if is_static || initializer.is_some() => {
+                return self.initialized(name, ty, initializer, is_static, is_const, span).map(Meaning::Object);
+            }
+            (_, CType::Array(..)) => return self.local(name, ty, span).map(Object::At).map(Meaning::Object),
+            _ => {}
         }
         // Its initial value may name it, as `malloc(n * sizeof *p)` does.
         if let Some(unset) = initializer.and_then(|_| self.variable(name, &ty, span).ok()) {
@@ -117,7 +103,7 @@ impl<'a> Elaborator<'a> {
             return self.bind(name, &ty, value, span).map(Meaning::Object);
         }
         let uses = &self.frame().uses;
-        let changes: bool = !specifiers.is_const && (uses.assigned.contains(name) || uses.addressed.contains(name));
+        let changes: bool = !is_const && (uses.assigned.contains(name) || uses.addressed.contains(name));
         match self.convert(value.unwrap_or(Value::Void), &ty, span)? {
             value @ Value::Number(Expr::Const(_), _) if !changes => Ok(Meaning::Object(Object::Value(value))),
             _ => Err(self
@@ -169,120 +155,21 @@ impl<'a> Elaborator<'a> {
         if ty.count().is_none() {
             return Err(self.error(span, format!("the size of `{name}` is not stated")));
         }
-        let (pointer, at) = (self.add_array(name, ty, span)?, self.out.len());
-        self.scope().arrays.push(at);
-        self.out.push(Stmt::Scope(self.plain.arrays.len() - 1, Vec::new()));
+        let pointer: Pointer = self.add_array(name, ty, span)?;
+        self.open(self.plain.arrays.len() - 1);
         Ok(pointer)
     }
 
-    fn array(
-        &mut self,
-        name: &str,
-        mut ty: CType,
-        initializer: Option<&'a Node<Initializer>>,
-        is_static: bool,
-        is_const: bool,
-        span: Span,
-    ) -> Result<Object> {
-        if initializer.is_none() && !is_static {
-            return self.local(name, ty, span).map(Object::At);
+    /// Starts the life of an array. One of a fixed size keeps its elements when a `goto` goes back past its declaration.
+    pub(super) fn open(&mut self, array: usize) {
+        let is_fixed: bool =
+            self.plain.arrays[array].extents.iter().flatten().all(|extent| extent.constant().is_some());
+        if is_fixed && self.frame().uses.has_labels {
+            return self.scope().early_arrays.push(array);
         }
-        let fixed = |extent: Option<Expr>| match extent {
-            Some(extent) => {
-                usize::try_from(extent.constant()?.as_int()).ok().filter(|extent| (1..=TABLE_LIMIT).contains(extent))
-            }
-            None => Some(TABLE_LIMIT),
-        };
-        let shape: Option<Vec<usize>> = ty.axes().1.into_iter().map(fixed).collect();
-        let too_large = || {
-            format!("`{name}` has initial values, so its size must be a constant from 1 to the limit of {TABLE_LIMIT}")
-        };
-        let mut shape: Vec<usize> = shape
-            .filter(|shape| Tensor::count(&shape[1..]).is_some_and(|row| row <= TABLE_LIMIT))
-            .ok_or_else(|| self.error(span, too_large()))?;
-        let (elem, row, mut cells) =
-            (ty.elem().unwrap_or(Scalar::I64), shape[1..].iter().product::<usize>(), Cells::new());
-        match initializer.map(|initializer| &initializer.node) {
-            Some(Initializer::List(items)) => self.cells(items, elem, &shape, 0, &mut cells)?,
-            Some(_) => return Err(self.unsupported(span, "an array that starts as a string")),
-            None => {}
-        }
-        if let CType::Array(_, extent @ None) = &mut ty {
-            shape[0] = cells.iter().map(|(at, _)| at / row + 1).max().unwrap_or(1);
-            *extent = Some(index(shape[0] as i128));
-        }
-        if shape[0] * row > TABLE_LIMIT {
-            return Err(self.error(span, too_large()));
-        }
-        let known: Option<Vec<(usize, Const)>> =
-            cells.iter().map(|(at, value)| Some((*at, value.constant()?))).collect();
-        if let Some(known) = known.filter(|_| is_static || is_const) {
-            let mut table: Tensor = Tensor::zeros(elem, &shape)?;
-            known.into_iter().for_each(|(at, value)| table.set(at, value));
-            let pointer: Pointer = self.add_array(name, ty, span)?;
-            self.plain.arrays.last_mut().expect("it was just added").table = Some(Arc::new(table));
-            return Ok(Object::At(pointer));
-        } else if is_static {
-            return Err(self.error(span, format!("the initial values of `{name}` must be constants")));
-        }
-        let pointer: Pointer = self.local(name, ty, span)?;
-        if cells.len() < shape[0] * row || !cells.is_sorted_by(|a, b| a.0 < b.0) {
-            self.fill(pointer.clone(), Expr::int(elem, 0), span)?;
-        }
-        for (at, value) in cells {
-            let mut cell: Pointer = pointer.clone();
-            for axis in 0..shape.len() {
-                let position: usize = at / shape[axis + 1..].iter().product::<usize>() % shape[axis];
-                cell = self.moved(cell.first(), Prim::Add, index(position as i128), span)?;
-            }
-            self.store(Object::At(cell), Value::Number(value, elem), span)?;
-        }
-        Ok(Object::At(pointer))
-    }
-
-    /// Reads a list in braces for the part of this shape that begins at `start`. Inner braces may be left out.
-    fn cells(
-        &mut self,
-        items: &'a [Node<InitializerListItem>],
-        elem: Scalar,
-        shape: &[usize],
-        start: usize,
-        cells: &mut Cells,
-    ) -> Result<()> {
-        let size = |axis: usize| shape[axis.min(shape.len())..].iter().product::<usize>();
-        let mut next: usize = 0;
-        for item in items {
-            let designation: &'a [Node<Designator>] = &item.node.designation;
-            for (axis, designator) in designation.iter().enumerate() {
-                let Designator::Index(position) = &designator.node else {
-                    return Err(self.unsupported(designator.span, "a designator other than one position"));
-                };
-                let position: Option<usize> = usize::try_from(self.integer(position)?).ok();
-                let position: usize = position
-                    .filter(|position| shape.get(axis).is_some_and(|extent| position < extent))
-                    .ok_or_else(|| self.error(designator.span, "this position is out of range"))?;
-                next = if axis == 0 { 0 } else { next } + position * size(axis + 1);
-            }
-            if next >= size(0) {
-                return Err(self.error(item.span, "there are more values than the array holds"));
-            }
-            match &item.node.initializer.node {
-                Initializer::Expression(value) => {
-                    let value: Value =
-                        self.value(value).and_then(|value| self.convert(value, &CType::Number(elem), item.span))?;
-                    let value: Value = self.kept("a value", value);
-                    cells.push((start + next, self.number(value, item.span)?.0));
-                    next += 1;
-                }
-                Initializer::List(inner) => {
-                    let axis: usize =
-                        (designation.len().max(1)..).find(|&axis| next.is_multiple_of(size(axis))).unwrap_or(0);
-                    self.cells(inner, elem, &shape[axis.min(shape.len())..], start + next, cells)?;
-                    next += size(axis);
-                }
-            }
-        }
-        Ok(())
+        let at: usize = self.out.len();
+        self.scope().arrays.push(at);
+        self.out.push(Stmt::Scope(array, Vec::new()));
     }
 
     /// The array that `malloc` or `calloc` gives, where it can live to the end of the entry.
@@ -292,23 +179,47 @@ impl<'a> Elaborator<'a> {
         }
         let (Expression::Call(call), CType::Pointer(target)) = (&value.node, ty) else { return Ok(None) };
         let Expression::Identifier(callee) = &call.node.callee.node else { return Ok(None) };
-        let (callee, span): (&str, Span) = (&callee.node.name, value.span);
+        let (callee, span): (&'a str, Span) = (&callee.node.name, value.span);
         let is_outermost: bool =
             self.frames.len() == 1 && self.frame().scopes.len() == 2 && !self.frame().uses.has_labels;
         let is_known: bool = matches!((callee, call.node.arguments.len()), ("malloc", 1) | ("calloc", 2));
         if !is_known || !is_outermost || self.file.function(callee).is_some() {
             return Ok(None);
         }
-        let mut bytes: Expr = index(1);
+        self.check_library_declarations(callee, span)?;
+        let mut factors: Vec<Expr> = Vec::new();
         for argument in &call.node.arguments {
-            bytes = Expr::prim(Prim::Mul, [self.value(argument).and_then(|size| self.position(size, span))?, bytes]);
+            let size: Value = self.value(argument)?;
+            let size: Value = match size {
+                Value::Number(_, ty) if ty.is_float() => self.convert(size, &CType::Number(Scalar::U64), span)?,
+                _ => size,
+            };
+            factors.push(self.position(size, span)?);
         }
         let cell: Expr = self.size_of(target, span).and_then(|size| self.position(size, span))?;
-        let count: Expr = self.keep("an extent", super::library::quotient(bytes, cell), Scalar::I64);
+        let count: Expr = self.keep("an extent", cells(factors, cell), Scalar::I64);
         let pointer: Pointer = self.local(name, CType::Array(target.clone(), Some(count)), span)?;
-        if let Some(elem) = target.elem().filter(|_| callee == "calloc") {
-            self.fill(pointer.clone(), Expr::int(elem, 0), span)?;
+        let (array, is_zeroed): (usize, bool) = (self.plain.arrays.len() - 1, callee == "calloc");
+        self.allocations.push(Allocation { array, is_zeroed, location: self.text.locate(span) });
+        if let Some(elem) = target.elem().filter(|_| is_zeroed) {
+            let is_granted: Expr = self.truth(Value::Pointer(pointer.clone()), span)?;
+            let (zeroing, ()) = self.apart(|this| this.fill(pointer.clone(), Expr::int(elem, 0), span))?;
+            self.out.push(Stmt::branch(is_granted, zeroing, Vec::new()));
         }
         Ok(Some(pointer.first()))
+    }
+}
+
+/// How many cells of `size` bytes fit in the product of `factors`. It is negative where the product would wrap.
+fn cells(factors: Vec<Expr>, size: Expr) -> Expr {
+    let bytes: Expr = factors.iter().fold(index(1), |bytes, factor| Expr::prim(Prim::Mul, [factor.clone(), bytes]));
+    match &factors[..] {
+        [a, b] if a.constant().is_some() == b.constant().is_some() => {
+            let product: Expr =
+                Expr::prim(Prim::Mul, [a, b].map(|factor| factor.clone().to(Scalar::U64).to(Scalar::F64)));
+            let fits: Expr = Expr::prim(Prim::Lt, [product, Expr::Const(Const::f64(i64::MAX as f64))]);
+            Expr::choose(fits, quotient(bytes, size), index(-1))
+        }
+        _ => quotient(bytes, size),
     }
 }

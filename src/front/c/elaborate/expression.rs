@@ -72,8 +72,12 @@ impl<'a> Elaborator<'a> {
     }
 
     pub(super) fn integer(&mut self, expression: &'a Node<Expression>) -> Result<i128> {
+        self.typed_integer(expression).map(|(value, _)| value)
+    }
+
+    pub(super) fn typed_integer(&mut self, expression: &'a Node<Expression>) -> Result<(i128, Scalar)> {
         match self.value(expression)? {
-            Value::Number(Expr::Const(value), ty) if !ty.is_float() => Ok(value.as_int()),
+            Value::Number(Expr::Const(value), ty) if !ty.is_float() => Ok((value.as_int(), promoted(ty))),
             _ => Err(self.error(expression.span, "this must be an integer constant")),
         }
     }
@@ -88,17 +92,14 @@ impl<'a> Elaborator<'a> {
             Expression::Constant(constant) => {
                 known(literal::constant(&constant.node).map_err(|what| self.unsupported(span, what))?)
             }
-            Expression::Call(call) => self.call(&call.node, span)?,
+            Expression::Call(call) => return self.call(&call.node, span),
             Expression::Cast(cast) => self.cast(&cast.node, span)?,
             Expression::Conditional(choice) => self.conditional(&choice.node, span)?,
-            Expression::Comma(parts) => parts.iter().try_fold(Value::Void, |_, part| self.value(part))?,
-            Expression::SizeOfTy(of) => self.type_name(&of.node.0).and_then(|ty| self.size_of(&ty, span))?,
-            Expression::SizeOfVal(of) => {
-                let (_, object) = self.apart(|this| this.object(&of.node.0))?;
-                let is_test: bool =
-                    matches!(object, Object::Value(Value::Number(Expr::Prim(..) | Expr::If(_), Scalar::Bool)));
-                self.size_of(&if is_test { CType::Number(Scalar::I32) } else { object.ty() }, span)?
+            Expression::Comma(parts) => {
+                return parts.iter().try_fold(Object::Value(Value::Void), |_, part| self.operand(part));
             }
+            Expression::SizeOfTy(of) => self.type_name(&of.node.0).and_then(|of| self.size_of(&of.ty, span))?,
+            Expression::SizeOfVal(of) => self.type_of(&of.node.0, false).and_then(|ty| self.size_of(&ty, span))?,
             Expression::Statement(block) => self.scoped(|this| this.block_value(block))?,
             Expression::StringLiteral(_) => return Err(self.unsupported(span, "a string")),
             Expression::Member(_) | Expression::OffsetOf(_) => return Err(self.unsupported(span, "a `struct` member")),
@@ -110,14 +111,23 @@ impl<'a> Elaborator<'a> {
         Ok(Object::Value(value))
     }
 
+    /// The value of an expression, with its type.
+    fn operand(&mut self, expression: &'a Node<Expression>) -> Result<Object> {
+        match self.object(expression)? {
+            test @ Object::Truth(_) => Ok(test),
+            other => self.load(other, expression.span).map(Object::Value),
+        }
+    }
+
     fn named(&mut self, name: &'a str, span: Span) -> Result<Object> {
         match self.lookup(name, span)? {
             Some(Meaning::Object(object)) => Ok(object),
             Some(Meaning::Type(_)) => Err(self.error(span, format!("`{name}` is a type"))),
-            None if self.file.function(name).is_some() => {
+            Some(Meaning::Outer) | None if self.file.function(name).is_some() => {
                 Err(self.unsupported(span, format!("a pointer to the function `{name}`")))
             }
-            None => {
+            _ if self.local_meaning(name).is_some() => Err(self.changeable(name, span)),
+            _ => {
                 let mut known: Vec<&str> =
                     self.frame().scopes.iter().flat_map(|scope| scope.names.keys().copied()).collect();
                 known.sort_unstable();
@@ -135,17 +145,18 @@ impl<'a> Elaborator<'a> {
             return self.item(last).map(|()| Value::Void);
         };
         // A pointer goes through a variable, so that it is known not to outlive an array of the block.
-        let value: Value = self.value(value)?;
-        if matches!(value, Value::Void) {
+        let operand: Object = self.operand(value)?;
+        let (ty, value): (CType, Value) = (operand.ty(), self.load(operand, block.span)?);
+        if ty == CType::Void {
             return Ok(value);
         }
-        let result: Object = self.variable("a value", &Object::Value(value.clone()).ty(), block.span)?;
+        let result: Object = self.variable("a value", &ty, block.span)?;
         self.store(result.clone(), value, block.span)?;
         self.load(result, block.span)
     }
 
     fn cast(&mut self, cast: &'a CastExpression, span: Span) -> Result<Value> {
-        let ty: CType = self.type_name(&cast.type_name)?;
+        let ty: CType = self.type_name(&cast.type_name)?.ty;
         // `float.h` spells the limits of `double` as `long double` constants that are cast at once.
         if let (Expression::Constant(constant), CType::Number(Scalar::F64)) = (&cast.expression.node, &ty)
             && let Constant::Float(number) = &constant.node
@@ -167,8 +178,12 @@ impl<'a> Elaborator<'a> {
                 }
                 _ => return Err(self.unsupported(span, "the address of a global or of a value")),
             },
-            UnaryOperator::Negate => Value::Number(Expr::prim(Prim::Not, [self.test(operand)?]), Scalar::Bool),
+            UnaryOperator::Negate => return Ok(Object::Truth(Expr::prim(Prim::Not, [self.test(operand)?]))),
+            UnaryOperator::Minus if literal::wide(&operand.node) == Some(1 << 63) => {
+                known(Const::int(Scalar::I64, i64::MIN.into()))
+            }
             UnaryOperator::Plus | UnaryOperator::Minus | UnaryOperator::Complement => {
+                self.check_width(operand)?;
                 let (x, from) = self.value(operand).and_then(|value| self.number(value, span))?;
                 let (x, ty) = (cast(x, from, promoted(from)), promoted(from));
                 match unary.operator.node {
@@ -191,6 +206,17 @@ impl<'a> Elaborator<'a> {
             }
         };
         Ok(Object::Value(value))
+    }
+
+    /// gcc computes in 128 bits with a decimal constant that is too large for `long` and has no `u`.
+    fn check_width(&self, operand: &Node<Expression>) -> Result<()> {
+        match literal::wide(&operand.node) {
+            Some(_) => {
+                let error = self.unsupported(operand.span, "arithmetic on this constant, whose type has 128 bits,");
+                Err(error.help("end it with `u`"))
+            }
+            None => Ok(()),
+        }
     }
 
     fn pointed(&self, value: Value, span: Span) -> Result<Object> {
@@ -216,11 +242,12 @@ impl<'a> Elaborator<'a> {
         let operator: &BinaryOperator = &binary.operator.node;
         if let Some(prim) = operation(operator) {
             let (a, b) = (self.value(&binary.lhs)?, self.value(&binary.rhs)?);
+            [&binary.lhs, &binary.rhs].into_iter().try_for_each(|operand| self.check_width(operand))?;
             let value: Value = self.operate(prim, a, b, span)?;
             return if *operator == BinaryOperator::Index {
                 self.pointed(value, span)
             } else {
-                Ok(Object::Value(value))
+                Ok(Object::computed(value))
             };
         }
         if matches!(operator, BinaryOperator::LogicalAnd | BinaryOperator::LogicalOr) {
@@ -230,10 +257,14 @@ impl<'a> Elaborator<'a> {
             let mut arms: [(Vec<Stmt>, Value); 2] =
                 [(effects, Value::Number(second, Scalar::Bool)), (Vec::new(), decided)];
             arms.rotate_left(usize::from(*operator == BinaryOperator::LogicalOr));
-            return self.choose(first, arms, &CType::Number(Scalar::Bool), span).map(Object::Value);
+            return self.choose(first, arms, &CType::Number(Scalar::Bool), span).map(Object::computed);
         }
         let (object, mut value) = (self.object(&binary.lhs)?, self.value(&binary.rhs)?);
         if let Some(prim) = compound(operator) {
+            // The low 64 bits of the other operators are the same in either width.
+            if matches!(prim, Prim::Div | Prim::Rem) {
+                self.check_width(&binary.rhs)?;
+            }
             let old: Value = self.load(object.clone(), binary.lhs.span)?;
             value = self.operate(prim, old, value, span)?;
         }

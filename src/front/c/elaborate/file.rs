@@ -1,9 +1,9 @@
 //! What a file declares, by name, and what a function does to its names.
 
 use lang_c::ast::{
-    BinaryOperator, BinaryOperatorExpression, Declaration, DeclarationSpecifier, Declarator, DeclaratorKind, EnumType,
-    Expression, ExternalDeclaration, FunctionDefinition, InitDeclarator, Label, TranslationUnit, TypeSpecifier,
-    UnaryOperator, UnaryOperatorExpression,
+    AsmStatement, BinaryOperator, BinaryOperatorExpression, Declaration, Declarator, DeclaratorKind, EnumType,
+    Expression, ExternalDeclaration, FunctionDeclarator, FunctionDefinition, GenericSelection, InitDeclarator,
+    Initializer, Label, Statement, StringLiteral, TranslationUnit, UnaryOperator, UnaryOperatorExpression,
 };
 use lang_c::span::{Node, Span};
 use lang_c::visit::{self, Visit};
@@ -14,15 +14,33 @@ use crate::source::{Error, Result, one_of};
 
 pub(super) type Definition<'a> = (&'a str, &'a Node<FunctionDefinition>);
 
-#[derive(Clone, Copy)]
+/// One name of a declaration.
+pub(super) type Declared<'a> = (&'a Node<Declaration>, &'a Node<InitDeclarator>);
+
 pub(super) enum Global<'a> {
-    Declared(&'a Declaration, &'a Node<InitDeclarator>),
-    Enumerator(&'a EnumType),
+    Declared(Vec<Declared<'a>>),
+    Enumerator(&'a EnumType, Span),
 }
 
 pub(super) struct File<'a> {
+    unit: &'a TranslationUnit,
     pub functions: Vec<Definition<'a>>,
     pub globals: FxHashMap<&'a str, Global<'a>>,
+    pub tags: FxHashMap<&'a str, (&'a EnumType, Span)>,
+}
+
+/// Collects the `enum`s that something defines in the scope where it stands, as a `struct` may.
+#[derive(Default)]
+pub(super) struct Enums<'a>(pub Vec<(&'a EnumType, Span)>);
+
+impl<'a> Visit<'a> for Enums<'a> {
+    fn visit_enum_type(&mut self, list: &'a EnumType, span: &'a Span) {
+        self.0.extend((!list.enumerators.is_empty()).then_some((list, *span)));
+    }
+
+    fn visit_function_declarator(&mut self, _: &'a FunctionDeclarator, _: &'a Span) {}
+
+    fn visit_statement(&mut self, _: &'a Statement, _: &'a Span) {}
 }
 
 /// Names go by their spelling alone, so one variable answers for all that share its name.
@@ -44,32 +62,46 @@ pub(super) fn name_of(declarator: &Declarator) -> Option<&str> {
 
 impl<'a> File<'a> {
     pub fn new(unit: &'a TranslationUnit) -> File<'a> {
-        let mut file: File = File { functions: Vec::new(), globals: FxHashMap::default() };
+        let mut file: File =
+            File { unit, functions: Vec::new(), globals: FxHashMap::default(), tags: FxHashMap::default() };
         for item in &unit.0 {
             match &item.node {
                 ExternalDeclaration::FunctionDefinition(function) => {
                     file.functions.extend(name_of(&function.node.declarator.node).map(|name| (name, function)));
                 }
-                ExternalDeclaration::Declaration(declaration) => file.declare(&declaration.node),
+                ExternalDeclaration::Declaration(declaration) => file.declare(declaration),
                 ExternalDeclaration::StaticAssert(_) => {}
             }
+        }
+        let mut enums: Enums = Enums::default();
+        enums.visit_translation_unit(unit);
+        for (list, span) in enums.0 {
+            let names = list.enumerators.iter().map(|item| item.node.identifier.node.name.as_str());
+            file.globals.extend(names.map(|name| (name, Global::Enumerator(list, span))));
+            file.tags.extend(list.identifier.as_ref().map(|tag| (tag.node.name.as_str(), (list, span))));
         }
         file
     }
 
-    fn declare(&mut self, declaration: &'a Declaration) {
-        for specifier in &declaration.specifiers {
-            if let DeclarationSpecifier::TypeSpecifier(Node { node: TypeSpecifier::Enum(list), .. }) = &specifier.node {
-                let names = list.node.enumerators.iter().map(|item| item.node.identifier.node.name.as_str());
-                self.globals.extend(names.map(|name| (name, Global::Enumerator(&list.node))));
+    fn declare(&mut self, declaration: &'a Node<Declaration>) {
+        for item in &declaration.node.declarators {
+            if let Some(name) = name_of(&item.node.declarator.node)
+                && let Global::Declared(all) = self.globals.entry(name).or_insert(Global::Declared(Vec::new()))
+            {
+                all.push((declaration, item));
             }
         }
-        for item in &declaration.declarators {
-            let is_better = |name: &&str| item.node.initializer.is_some() || !self.globals.contains_key(name);
-            if let Some(name) = name_of(&item.node.declarator.node).filter(is_better) {
-                self.globals.insert(name, Global::Declared(declaration, item));
-            }
-        }
+    }
+
+    /// The declarations of a name that has not been read.
+    pub fn declarations(&self, name: &str) -> &[Declared<'a>] {
+        if let Some(Global::Declared(all)) = self.globals.get(name) { all } else { &[] }
+    }
+
+    /// Whether a position lies inside the body of a function.
+    pub fn is_in_function(&self, text: &Text, offset: usize) -> bool {
+        let next: usize = self.functions.partition_point(|(_, function)| function.node.statement.span.start < offset);
+        self.functions[..next].last().is_some_and(|(_, function)| offset <= text.inside(function.span).end)
     }
 
     pub fn function(&self, name: &str) -> Option<Definition<'a>> {
@@ -99,14 +131,33 @@ impl<'a> File<'a> {
         })
     }
 
-    /// Whether every use of a name, in any function, only reads an element by this many subscripts.
-    pub fn only_reads(&self, name: &str, rank: usize) -> bool {
-        let mut reader: Reader = Reader { name, rank, is_only_read: true };
-        self.functions
-            .iter()
-            .for_each(|(_, function)| reader.visit_function_definition(&function.node, &function.span));
+    /// Whether every use of a name in the file only reads an element by this many subscripts, and it has no alias.
+    pub fn only_reads(&self, text: &Text, name: &str, rank: usize) -> bool {
+        let aliases = text.attributes.iter().filter(|attribute| ["alias", "weakref"].contains(&&*attribute.name));
+        let weak = text.pragmas.iter().map(|pragma| &pragma.text).filter(|pragma| pragma.starts_with("weak"));
+        let has_alias: bool = aliases.map(|alias| &alias.arguments).chain(weak).any(|other| has_word(other, name));
+        let mut reader: Reader = Reader { name, rank, is_only_read: !has_alias, is_opaque: false };
+        reader.visit_translation_unit(self.unit);
         reader.is_only_read
     }
+}
+
+/// [`File::only_reads`], for a name that only one function has.
+pub(super) fn only_reads(function: &Node<FunctionDefinition>, name: &str, rank: usize) -> bool {
+    let mut reader: Reader = Reader { name, rank, is_only_read: true, is_opaque: false };
+    reader.visit_function_definition(&function.node, &function.span);
+    reader.is_only_read
+}
+
+/// Whether an initializer has this name anywhere.
+pub(super) fn mentions(initializer: &Node<Initializer>, name: &str) -> bool {
+    let mut reader: Reader = Reader { name, rank: 0, is_only_read: true, is_opaque: true };
+    reader.visit_initializer(&initializer.node, &initializer.span);
+    !reader.is_only_read
+}
+
+fn has_word(text: &str, word: &str) -> bool {
+    text.split(|c: char| !c.is_alphanumeric() && c != '_').any(|other| other == word)
 }
 
 impl<'a> Uses<'a> {
@@ -117,7 +168,7 @@ impl<'a> Uses<'a> {
     }
 }
 
-fn named(expression: &Expression) -> Option<&str> {
+pub(super) fn named(expression: &Expression) -> Option<&str> {
     if let Expression::Identifier(name) = expression { Some(&name.node.name) } else { None }
 }
 
@@ -144,9 +195,17 @@ struct Reader<'n> {
     name: &'n str,
     rank: usize,
     is_only_read: bool,
+    /// Whether every mention counts as a change, as it must in `asm` and wherever an lvalue is passed on.
+    is_opaque: bool,
 }
 
 impl Reader<'_> {
+    fn opaquely(&mut self, visit: impl FnOnce(&mut Self)) {
+        let before: bool = std::mem::replace(&mut self.is_opaque, true);
+        visit(self);
+        self.is_opaque = before;
+    }
+
     /// The subscripts of an expression, if it is the name with some of them.
     fn subscripts<'a>(&self, mut expression: &'a Expression) -> Option<Vec<&'a Node<Expression>>> {
         let mut subscripts: Vec<&Node<Expression>> = Vec::new();
@@ -161,9 +220,24 @@ impl Reader<'_> {
 }
 
 impl<'a> Visit<'a> for Reader<'_> {
+    fn visit_asm_statement(&mut self, statement: &'a AsmStatement, span: &'a Span) {
+        self.opaquely(|this| visit::visit_asm_statement(this, statement, span));
+    }
+
+    fn visit_string_literal(&mut self, parts: &'a StringLiteral, _: &'a Span) {
+        self.is_only_read &= !self.is_opaque || !parts.iter().any(|part| has_word(part, self.name));
+    }
+
+    fn visit_generic_selection(&mut self, selection: &'a GenericSelection, span: &'a Span) {
+        self.opaquely(|this| visit::visit_generic_selection(this, selection, span));
+    }
+
     fn visit_expression(&mut self, expression: &'a Expression, span: &'a Span) {
         let target: Option<&Node<Expression>> = match expression {
-            Expression::SizeOfVal(_) => return,
+            Expression::SizeOfVal(_) if !self.is_opaque => return,
+            Expression::Call(call) if named(&call.node.callee.node) == Some("__builtin_choose_expr") => {
+                return self.opaquely(|this| visit::visit_expression(this, expression, span));
+            }
             Expression::UnaryOperator(unary) => {
                 Some(&*unary.node.operand).filter(|_| changes(&unary.node.operator.node))
             }
@@ -176,7 +250,7 @@ impl<'a> Visit<'a> for Reader<'_> {
         let Some(subscripts) = self.subscripts(expression) else {
             return visit::visit_expression(self, expression, span);
         };
-        self.is_only_read &= subscripts.len() == self.rank;
+        self.is_only_read &= subscripts.len() == self.rank && !self.is_opaque;
         subscripts.into_iter().for_each(|subscript| self.visit_expression(&subscript.node, &subscript.span));
     }
 }

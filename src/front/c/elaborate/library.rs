@@ -14,7 +14,7 @@ use crate::ir::{Const, Prim, Scalar, Site};
 use crate::source::Result;
 
 /// The operator behind a function of `math.h` or `stdlib.h`, the type of its operands, and that of its result.
-fn operator(name: &str) -> Option<(Prim, Scalar, Scalar)> {
+pub(super) fn operator(name: &str) -> Option<(Prim, Scalar, Scalar)> {
     let on = |name: &str, ty: Scalar| match name {
         "fabs" => Some((Prim::Abs, ty, ty)),
         "fmin" => Some((Prim::Min, ty, ty)),
@@ -32,11 +32,15 @@ fn operator(name: &str) -> Option<(Prim, Scalar, Scalar)> {
     }
 }
 
-/// `bytes / size`, without the division where `size` is plainly a factor.
+/// `bytes / size`, of two sizes as `i64`s, without the division where `size` is plainly a factor.
 pub(super) fn quotient(bytes: Expr, size: Expr) -> Expr {
+    /// The constant has the type of the product around it. One of floats is rounded, and one of `unsigned` may wrap.
     fn divided(bytes: &Expr, size: i128) -> Option<Expr> {
         match bytes {
-            Expr::Const(value) if value.as_int() % size == 0 => Some(Expr::int(value.ty, value.as_int() / size)),
+            Expr::Const(value) if matches!(value.ty, Scalar::I32 | Scalar::I64 | Scalar::U64) => {
+                let whole: i128 = value.as_i64().into();
+                (whole % size == 0).then(|| Expr::int(value.ty, whole / size))
+            }
             Expr::Convert(to, x) if to.bytes() == 8 && to.is_int() => Some(divided(x, size)?.to(*to)),
             Expr::Prim(Prim::Mul, args, _) => [1, 0]
                 .into_iter()
@@ -44,21 +48,41 @@ pub(super) fn quotient(bytes: Expr, size: Expr) -> Expr {
             _ => None,
         }
     }
-    let plainly: Option<Expr> =
-        size.constant().filter(|size| size.is_true()).and_then(|size| divided(&bytes, size.as_int()));
-    plainly.unwrap_or_else(|| Expr::prim(Prim::Div, [bytes, size]))
+    let plainly: Option<Expr> = match size.constant().map(Const::as_int) {
+        Some(1) => return bytes,
+        known => known.filter(|&size| size > 0).and_then(|size| divided(&bytes, size)),
+    };
+    plainly.unwrap_or_else(|| Expr::prim(Prim::Div, [bytes.to(Scalar::U64), size.to(Scalar::U64)]).to(Scalar::I64))
+}
+
+/// Whether an integer is plainly a multiple of `size`, which is a power of two and so survives wrapping.
+fn is_multiple(bytes: &Expr, size: i128) -> bool {
+    match bytes {
+        _ if size == 1 => true,
+        Expr::Const(value) => value.ty.is_int() && value.as_int() % size == 0,
+        Expr::Convert(to, x) => to.is_int() && is_multiple(x, size),
+        Expr::Prim(Prim::Mul, args, _) => args.iter().any(|arg| is_multiple(arg, size)),
+        Expr::Prim(Prim::Add | Prim::Sub, args, _) => args.iter().all(|arg| is_multiple(arg, size)),
+        _ => false,
+    }
+}
+
+fn is_empty_string(arguments: &[Node<Expression>]) -> bool {
+    matches!(arguments, [Node { node: Expression::StringLiteral(parts), .. }] if parts.node.concat() == "\"\"")
 }
 
 impl<'a> Elaborator<'a> {
-    pub(super) fn library(&mut self, spelled: &str, arguments: &'a [Node<Expression>], span: Span) -> Result<Value> {
+    pub(super) fn library(&mut self, spelled: &'a str, arguments: &'a [Node<Expression>], span: Span) -> Result<Value> {
         let name: &str = spelled.strip_prefix("__builtin_").unwrap_or(spelled);
         let arity: usize = match name {
             "tgmath" if name != spelled => return self.generic(arguments, span),
-            "huge_val" | "inf" => return Ok(known(Const::f64(f64::INFINITY))),
-            "huge_valf" | "inff" => return Ok(known(Const::f32(f32::INFINITY))),
+            "huge_val" | "inf" if name != spelled => return Ok(known(Const::f64(f64::INFINITY))),
+            "huge_valf" | "inff" if name != spelled => return Ok(known(Const::f32(f32::INFINITY))),
+            "nan" | "nanf" if !is_empty_string(arguments) => return Err(self.unsupported(span, "a NaN with a payload")),
             "nan" => return Ok(known(Const::f64(f64::NAN))),
             "nanf" => return Ok(known(Const::f32(f32::NAN))),
-            "isnan" | "isinf" | "isinf_sign" | "isfinite" | "signbit" | "free" => 1,
+            "isinf_sign" if name != spelled => 1,
+            "isnan" | "isinf" | "isfinite" | "signbit" | "free" => 1,
             "expect" if name != spelled => 2,
             "memset" | "memcpy" | "memmove" => 3,
             "malloc" | "calloc" => {
@@ -75,6 +99,7 @@ impl<'a> Elaborator<'a> {
                 }
             },
         };
+        self.check_library_declarations(spelled, span)?;
         if arguments.len() != arity {
             return Err(self
                 .error(span, format!("`{name}` has {arity} parameters, but is given {} arguments", arguments.len())));
@@ -135,6 +160,7 @@ impl<'a> Elaborator<'a> {
         let test: Expr = match name {
             "isnan" => Expr::prim(Prim::Ne, [x.clone(), x]),
             "isfinite" => Expr::prim(Prim::Lt, [Expr::prim(Prim::Abs, [x]), real(f64::INFINITY)]),
+            "isinf" => Expr::prim(Prim::Eq, [Expr::prim(Prim::Abs, [x]), real(f64::INFINITY)]),
             "signbit" => Expr::prim(Prim::Lt, [Expr::prim(Prim::Copysign, [real(1.0), x]), real(0.0)]),
             _ => {
                 return Ok(Value::Number(
@@ -174,11 +200,11 @@ impl<'a> Elaborator<'a> {
             return Err(self.error(span, format!("`{name}` needs an array to write to")));
         };
         let bytes: Expr = self.position(bytes, span)?;
-        let count: Expr = quotient(bytes, index(elem.bytes() as i128));
-        if matches!(count, Expr::Prim(Prim::Div, ..)) && elem.bytes() > 1 {
+        if !is_multiple(&bytes, elem.bytes() as i128) {
             let error = self.unsupported(span, format!("`{name}` of a size that may end inside an element"));
             return Err(error.help("write the size as a count times `sizeof`"));
         }
+        let count: Expr = quotient(bytes, index(elem.bytes() as i128));
         let (count, cell) = (self.keep("a count", count, Scalar::I64), Rc::new(CType::Number(elem)));
         let mut elements = |value: Value| {
             self.convert(value, &CType::Pointer(cell.clone()), span).map(|pointer| self.kept("a pointer", pointer))
@@ -203,7 +229,7 @@ impl<'a> Elaborator<'a> {
             })?,
             _ => copy(self, &source, &target)?,
         }
-        Ok(target)
+        self.convert(target, &CType::Pointer(Rc::new(CType::Void)), span)
     }
 
     /// The element whose every byte is `byte`.

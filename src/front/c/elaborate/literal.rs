@@ -1,6 +1,6 @@
 //! Integer, floating-point and character constants.
 
-use lang_c::ast::{Constant, Float, FloatBase, FloatFormat, Integer, IntegerBase, IntegerSize};
+use lang_c::ast::{Constant, Expression, Float, FloatBase, FloatFormat, Integer, IntegerBase, IntegerSize};
 
 use crate::ir::{Const, Scalar};
 
@@ -17,6 +17,14 @@ pub(super) fn constant(constant: &Constant) -> Result<Const, &'static str> {
         },
         Constant::Character(text) => character(text).ok_or("a wide or multi-character constant"),
     }
+}
+
+/// The value of a decimal constant without `u` that `long` cannot hold.
+pub(super) fn wide(expression: &Expression) -> Option<i128> {
+    let Expression::Constant(constant) = expression else { return None };
+    let Constant::Integer(number) = &constant.node else { return None };
+    let is_signed: bool = number.base == IntegerBase::Decimal && !number.suffix.unsigned;
+    integer(number).filter(|value| is_signed && value.ty == Scalar::U64).map(Const::as_int)
 }
 
 fn integer(number: &Integer) -> Option<Const> {

@@ -3,26 +3,37 @@
 //! Calls are inlined, conversions are explicit, and side effects are statements of their own. A pointer is an array
 //! and a position in it. `break`, `continue`, `return` and `switch` become jumps.
 
+mod attributes;
 mod call;
 mod declare;
+mod enums;
 mod expression;
 mod file;
+mod global;
+mod initializer;
 mod library;
 mod literal;
+mod openmp;
+mod pragmas;
 mod statement;
+mod switch;
 mod types;
 mod value;
+
+use std::ops::Range;
 
 use lang_c::ast::{FunctionDefinition, TranslationUnit};
 use lang_c::span::{Node, Span};
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::annotations::Pragma;
+use super::heap::Allocation;
 use super::preprocess::Text;
 use crate::ir::plain::{Expr, Plain, Stmt};
 use crate::ir::{Scalar, Site, Sites};
 use crate::source::{Error, Location, Result};
 use file::{File, Uses};
-use types::CType;
+use types::Specifiers;
 use value::Object;
 
 /// The most expressions and statements, with calls inlined.
@@ -34,14 +45,20 @@ const DEPTH_LIMIT: usize = 2_000;
 #[derive(Clone)]
 enum Meaning {
     Object(Object),
-    Type(CType),
+    Type(Specifiers),
+    /// What the file's own scope has under this name, as after `extern` in a block.
+    Outer,
 }
 
 #[derive(Default)]
 struct Scope<'a> {
     names: FxHashMap<&'a str, Meaning>,
+    /// The type of each `enum`.
+    tags: FxHashMap<&'a str, Scalar>,
     /// Where the statements that open its arrays stand in the output.
     arrays: Vec<usize>,
+    /// The arrays that live from its start.
+    early_arrays: Vec<usize>,
 }
 
 /// One inlined call.
@@ -54,7 +71,9 @@ struct Frame<'a> {
     labels: FxHashMap<&'a str, (usize, bool, Span)>,
     breaks: Vec<usize>,
     continues: Vec<usize>,
-    switches: Vec<statement::Switch>,
+    switches: Vec<switch::Switch>,
+    /// The text of its OpenMP regions.
+    teams: Vec<Range<usize>>,
     result: Option<Object>,
     end: usize,
 }
@@ -64,6 +83,17 @@ struct Elaborator<'a> {
     file: File<'a>,
     /// The globals that have been used.
     globals: FxHashMap<&'a str, Meaning>,
+    tags: FxHashMap<&'a str, Scalar>,
+    /// The `static` variables of functions, by where they are declared. All calls share them.
+    statics: FxHashMap<usize, Meaning>,
+    /// The functions whose declarations have been judged.
+    checked: FxHashSet<&'a str>,
+    /// How many OpenMP regions are open, and how many constructs that share work there have been.
+    open_teams: usize,
+    shared_constructs: usize,
+    /// The variables that were last assigned under a directive that makes them private.
+    privatized: FxHashMap<usize, &'a Pragma>,
+    allocations: Vec<Allocation>,
     plain: Plain,
     sites: Sites,
     frames: Vec<Frame<'a>>,
@@ -77,8 +107,16 @@ struct Elaborator<'a> {
     operand_depth: usize,
 }
 
-/// The entry that `selector` names, the places where it can fail, and where it stands.
-pub(super) fn entry(text: &Text, unit: &TranslationUnit, selector: Option<&str>) -> Result<(Plain, Sites, Location)> {
+pub(super) struct Elaborated {
+    pub plain: Plain,
+    /// The places where it can fail.
+    pub sites: Sites,
+    pub location: Location,
+    pub allocations: Vec<Allocation>,
+}
+
+/// The entry that `selector` names.
+pub(super) fn entry(text: &Text, unit: &TranslationUnit, selector: Option<&str>) -> Result<Elaborated> {
     let file: File = File::new(unit);
     let (name, function): (&str, &Node<FunctionDefinition>) = file.entry(text, selector)?;
     let others: Vec<&str> = file.own_functions(text).map(|(other, _)| other).filter(|&other| other != name).collect();
@@ -86,6 +124,13 @@ pub(super) fn entry(text: &Text, unit: &TranslationUnit, selector: Option<&str>)
         text,
         file,
         globals: FxHashMap::default(),
+        tags: FxHashMap::default(),
+        statics: FxHashMap::default(),
+        checked: FxHashSet::default(),
+        open_teams: 0,
+        shared_constructs: 0,
+        privatized: FxHashMap::default(),
+        allocations: Vec::new(),
         plain: Plain { name: name.to_owned(), ..Plain::default() },
         sites: Sites::default(),
         frames: Vec::new(),
@@ -102,8 +147,9 @@ pub(super) fn entry(text: &Text, unit: &TranslationUnit, selector: Option<&str>)
         }
         _ => error,
     })?;
-    let Elaborator { plain, sites, out, .. } = elaborator;
-    Ok((Plain { body: out, ..plain }, sites, text.locate(function.node.declarator.span)))
+    let Elaborator { plain, sites, out, allocations, .. } = elaborator;
+    let location: Location = text.locate(function.node.declarator.span);
+    Ok(Elaborated { plain: Plain { body: out, ..plain }, sites, location, allocations })
 }
 
 pub(super) fn default_name(text: &Text, unit: &TranslationUnit) -> Result<String> {
@@ -117,7 +163,11 @@ impl<'a> Elaborator<'a> {
 
     /// `what` is the subject of "is not supported".
     fn unsupported(&self, span: Span, what: impl std::fmt::Display) -> Error {
-        self.error(span, format!("{what} is not supported")).unsupported()
+        self.refusal(self.text.locate(span), what)
+    }
+
+    fn refusal(&self, location: Location, what: impl std::fmt::Display) -> Error {
+        Error::input(format!("{what} is not supported")).at(location).unsupported()
     }
 
     fn site(&mut self, span: Span) -> Site {
@@ -160,13 +210,19 @@ impl<'a> Elaborator<'a> {
     fn scoped<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         self.frame().scopes.push(Scope::default());
         self.depth += 1;
+        let start: usize = self.out.len();
         let value: T = work(self)?;
         self.depth -= 1;
-        for at in self.frame().scopes.pop().unwrap_or_default().arrays.into_iter().rev() {
+        let Scope { arrays, early_arrays, .. } = self.frame().scopes.pop().unwrap_or_default();
+        for at in arrays.into_iter().rev() {
             let rest: Vec<Stmt> = self.out.split_off(at + 1);
             if let Some(Stmt::Scope(_, body)) = self.out.last_mut() {
                 *body = rest;
             }
+        }
+        for array in early_arrays.into_iter().rev() {
+            let body: Vec<Stmt> = self.out.split_off(start);
+            self.out.push(Stmt::Scope(array, body));
         }
         Ok(value)
     }
@@ -180,7 +236,9 @@ impl<'a> Elaborator<'a> {
 
     /// A constant or a variable that holds the present value of `expr`, whatever happens later.
     fn keep(&mut self, name: &str, expr: Expr, ty: Scalar) -> Expr {
-        if matches!(expr, Expr::Const(_) | Expr::Variable(_)) && self.is_steady(&expr) {
+        // A `goto` may repeat one declaration and skip the next, so there two names cannot share a variable.
+        let is_shared: bool = matches!(expr, Expr::Variable(_)) && !self.frame().uses.has_labels;
+        if matches!(expr, Expr::Const(_)) || (is_shared && self.is_steady(&expr)) {
             return expr;
         }
         let variable: usize = self.plain.variable(name, ty);
@@ -189,9 +247,13 @@ impl<'a> Elaborator<'a> {
         Expr::Variable(variable)
     }
 
+    fn local_meaning(&self, name: &str) -> Option<&Meaning> {
+        self.frames.last()?.scopes.iter().rev().find_map(|scope| scope.names.get(name))
+    }
+
     fn lookup(&mut self, name: &'a str, span: Span) -> Result<Option<Meaning>> {
-        let local = self.frame().scopes.iter().rev().find_map(|scope| scope.names.get(name)).cloned();
-        match local.or_else(|| self.globals.get(name).cloned()) {
+        let local: Option<&Meaning> = self.local_meaning(name).filter(|meaning| !matches!(meaning, Meaning::Outer));
+        match local.or_else(|| self.globals.get(name)).cloned() {
             None => self.global(name, span),
             found => Ok(found),
         }

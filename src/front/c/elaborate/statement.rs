@@ -1,21 +1,13 @@
 //! Statements.
 
-use lang_c::ast::{BlockItem, Expression, ForInitializer, Label, LabeledStatement, Statement, SwitchStatement};
+use lang_c::ast::{BlockItem, Expression, ForInitializer, Label, LabeledStatement, Statement};
 use lang_c::span::{Node, Span};
 
 use super::Elaborator;
-use super::value::{Object, Value, cast, promoted};
+use super::value::{Object, Value};
+use crate::ir::Scalar;
 use crate::ir::plain::{Expr, Stmt};
-use crate::ir::{Prim, Scalar};
 use crate::source::Result;
-
-/// The labels of a `switch` so far.
-pub(super) struct Switch {
-    ty: Scalar,
-    /// The least and the greatest value of each case.
-    cases: Vec<([i128; 2], usize)>,
-    default: Option<usize>,
-}
 
 /// The parts of a `for`, a `while` or a `do`.
 struct Repetition<'a> {
@@ -53,7 +45,7 @@ impl<'a> Elaborator<'a> {
         }
     }
 
-    fn arm(&mut self, statement: Option<&'a Node<Statement>>) -> Result<Vec<Stmt>> {
+    pub(super) fn arm(&mut self, statement: Option<&'a Node<Statement>>) -> Result<Vec<Stmt>> {
         self.apart(|this| statement.map_or(Ok(()), |statement| this.statement(statement))).map(|(stmts, ())| stmts)
     }
 
@@ -64,6 +56,10 @@ impl<'a> Elaborator<'a> {
     }
 
     pub(super) fn statement(&mut self, statement: &'a Node<Statement>) -> Result<()> {
+        self.directed(statement, |this| this.bare_statement(statement))
+    }
+
+    fn bare_statement(&mut self, statement: &'a Node<Statement>) -> Result<()> {
         let span: Span = statement.span;
         self.grow(span)?;
         match &statement.node {
@@ -138,48 +134,12 @@ impl<'a> Elaborator<'a> {
             Label::Default => None,
         };
         let label: usize = self.label();
-        let is_new: Option<bool> = self.frame().switches.last_mut().map(|switch| match values {
-            Some(values) => {
-                let [low, high] = values.map(|value| crate::ir::Const::int(switch.ty, value).as_int());
-                let is_new: bool = switch.cases.iter().all(|([from, to], _)| high < *from || *to < low);
-                switch.cases.push(([low, high], label));
-                is_new
-            }
-            None => switch.default.replace(label).is_none(),
-        });
-        match is_new {
+        match self.frame().switches.last_mut().map(|switch| switch.add(values, label)) {
             None => return Err(self.error(span, "this label is in no `switch`")),
             Some(false) => return Err(self.error(span, "the `switch` has this case already")),
             Some(true) => self.out.push(Stmt::Label(label)),
         }
         self.statement(&labeled.statement)
-    }
-
-    fn switch(&mut self, switch: &'a SwitchStatement) -> Result<()> {
-        let span: Span = switch.expression.span;
-        let (value, from) = self.value(&switch.expression).and_then(|value| self.number(value, span))?;
-        if from.is_float() {
-            return Err(self.error(span, "this must be an integer"));
-        }
-        let (ty, end): (Scalar, usize) = (promoted(from), self.label());
-        let value: Expr = self.keep("a case", cast(value, from, ty), ty);
-        self.frame().switches.push(Switch { ty, cases: Vec::new(), default: None });
-        self.frame().breaks.push(end);
-        let body: Vec<Stmt> = self.arm(Some(&switch.statement))?;
-        self.frame().breaks.pop();
-        let Switch { cases, default, .. } = self.frame().switches.pop().expect("it was pushed above");
-        let compare = |prim: Prim, bound: i128| Expr::prim(prim, [value.clone(), Expr::int(ty, bound)]);
-        for ([low, high], label) in cases {
-            let test: Expr = match low == high {
-                true => compare(Prim::Eq, low),
-                false => Expr::prim(Prim::And, [compare(Prim::Ge, low), compare(Prim::Le, high)]),
-            };
-            self.out.push(Stmt::branch(test, vec![Stmt::Goto(label)], Vec::new()));
-        }
-        self.out.push(Stmt::Goto(default.unwrap_or(end)));
-        self.out.extend(body);
-        self.out.push(Stmt::Label(end));
-        Ok(())
     }
 
     fn loop_test(&mut self, test: Option<&'a Node<Expression>>) -> Result<(Vec<Stmt>, Expr)> {

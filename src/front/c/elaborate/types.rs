@@ -3,13 +3,14 @@
 use std::rc::Rc;
 
 use lang_c::ast::{
-    ArraySize, DeclarationSpecifier, Declarator, DeclaratorKind, DerivedDeclarator, EnumType, Extension,
-    PointerQualifier, SpecifierQualifier, StorageClassSpecifier, StructKind, TypeName, TypeOf, TypeQualifier,
-    TypeSpecifier,
+    ArraySize, DeclarationSpecifier, Declarator, DeclaratorKind, DerivedDeclarator, Expression, PointerQualifier,
+    SpecifierQualifier, StorageClassSpecifier, StructKind, TypeName, TypeOf, TypeQualifier, TypeSpecifier,
 };
 use lang_c::span::{Node, Span};
+use lang_c::visit::Visit;
 
-use super::value::{Object, Value};
+use super::file::Enums;
+use super::value::Value;
 use super::{Elaborator, Meaning};
 use crate::ir::plain::Expr;
 use crate::ir::{Prim, RANK_LIMIT, Scalar};
@@ -26,12 +27,38 @@ pub(super) enum CType {
     Other(&'static str),
 }
 
-/// What stands before the declarators.
+/// What stands before the declarators, or what a `typedef` stands for.
 #[derive(Clone)]
 pub(super) struct Specifiers {
     pub ty: CType,
+    /// Whether the numbers that the type is made of, or points to, are `const`.
     pub is_const: bool,
+    /// The name of their type where C tells apart some that are alike here: `char`, and the two `long long`s.
+    pub twin: Option<&'static str>,
     pub storage: Option<StorageClassSpecifier>,
+}
+
+impl Specifiers {
+    fn of(ty: CType) -> Specifiers {
+        Specifiers { ty, is_const: false, twin: None, storage: None }
+    }
+
+    /// How a header spells the numbers, which have this type.
+    pub fn spelling(&self, ty: Scalar) -> &'static str {
+        self.twin.unwrap_or(match ty {
+            Scalar::Bool => "bool",
+            Scalar::I8 => "signed char",
+            Scalar::I16 => "short",
+            Scalar::I32 => "int",
+            Scalar::I64 => "long",
+            Scalar::U8 => "unsigned char",
+            Scalar::U16 => "unsigned short",
+            Scalar::U32 => "unsigned",
+            Scalar::U64 => "unsigned long",
+            Scalar::F32 => "float",
+            Scalar::F64 => "double",
+        })
+    }
 }
 
 impl CType {
@@ -57,6 +84,15 @@ impl CType {
         extents.try_fold(Expr::int(Scalar::I64, 1), |count, extent| Some(Expr::prim(Prim::Mul, [extent?, count])))
     }
 
+    /// Whether some extent in it is not a constant.
+    fn is_variable(&self) -> bool {
+        match self {
+            CType::Array(cell, extent) => extent.iter().any(|extent| extent.constant().is_none()) || cell.is_variable(),
+            CType::Pointer(target) => target.is_variable(),
+            _ => false,
+        }
+    }
+
     /// A parameter's type, in which an array is a pointer.
     pub fn decayed(self) -> CType {
         if let CType::Array(cell, _) = self { CType::Pointer(cell) } else { self }
@@ -79,31 +115,6 @@ impl CType {
     }
 }
 
-/// The name of a type in a header. C tells apart some types that are alike.
-pub(super) fn spelling(ty: Scalar, list: &[Node<DeclarationSpecifier>]) -> &'static str {
-    let count = |wanted: TypeSpecifier| {
-        list.iter()
-            .filter(|item| matches!(&item.node, DeclarationSpecifier::TypeSpecifier(word) if word.node == wanted))
-            .count()
-    };
-    match ty {
-        Scalar::Bool => "bool",
-        Scalar::I8 if count(TypeSpecifier::Char) > count(TypeSpecifier::Signed) => "char",
-        Scalar::I8 => "signed char",
-        Scalar::I16 => "short",
-        Scalar::I32 => "int",
-        Scalar::I64 if count(TypeSpecifier::Long) > 1 => "long long",
-        Scalar::I64 => "long",
-        Scalar::U8 => "unsigned char",
-        Scalar::U16 => "unsigned short",
-        Scalar::U32 => "unsigned",
-        Scalar::U64 if count(TypeSpecifier::Long) > 1 => "unsigned long long",
-        Scalar::U64 => "unsigned long",
-        Scalar::F32 => "float",
-        Scalar::F64 => "double",
-    }
-}
-
 /// Whether the outermost pointer or array of a parameter is `restrict`.
 pub(super) fn is_restrict(declarator: &Declarator) -> bool {
     let is_it = |qualifier: &Node<TypeQualifier>| qualifier.node == TypeQualifier::Restrict;
@@ -120,45 +131,63 @@ pub(super) fn is_restrict(declarator: &Declarator) -> bool {
 
 impl<'a> Elaborator<'a> {
     pub(super) fn specifiers(&mut self, list: &'a [Node<DeclarationSpecifier>]) -> Result<Specifiers> {
-        let (mut words, mut is_const, mut storage) = (Vec::new(), false, None);
+        let (mut words, mut qualifiers, mut storage) = (Vec::new(), Vec::new(), None);
         for item in list {
             match &item.node {
                 DeclarationSpecifier::TypeSpecifier(word) => words.push(word),
-                DeclarationSpecifier::TypeQualifier(qualifier) => is_const |= self.is_const(qualifier)?,
+                DeclarationSpecifier::TypeQualifier(qualifier) => qualifiers.push(qualifier),
+                // It stands beside `static` or `extern`, and what never changes is the same on every thread.
+                DeclarationSpecifier::StorageClass(Node { node: StorageClassSpecifier::ThreadLocal, .. }) => {}
                 DeclarationSpecifier::StorageClass(class) => storage = Some(class.node.clone()),
-                DeclarationSpecifier::Extension(list) if changes_type(list) => {
-                    return Ok(Specifiers { ty: CType::Other("a vector or mode attribute"), is_const, storage });
-                }
+                // Alignment shows in nothing that is supported, and attributes are not in the tree.
+                DeclarationSpecifier::Function(_)
+                | DeclarationSpecifier::Alignment(_)
+                | DeclarationSpecifier::Extension(_) => {}
+            }
+        }
+        Ok(Specifiers { storage, ..self.qualified(&words, &qualifiers)? })
+    }
+
+    fn qualified(
+        &mut self,
+        words: &[&'a Node<TypeSpecifier>],
+        qualifiers: &[&Node<TypeQualifier>],
+    ) -> Result<Specifiers> {
+        let mut base: Specifiers = self.base_type(words)?;
+        for qualifier in qualifiers {
+            match qualifier.node {
+                TypeQualifier::Volatile => return Err(self.unsupported(qualifier.span, "`volatile`")),
+                TypeQualifier::Atomic => return Err(self.unsupported(qualifier.span, "`_Atomic`")),
+                // On the name of a pointer type, it is the pointer that cannot change.
+                TypeQualifier::Const => base.is_const |= !matches!(base.ty, CType::Pointer(_)),
                 _ => {}
             }
         }
-        Ok(Specifiers { ty: self.base_type(&words)?, is_const, storage })
+        Ok(base)
     }
 
-    fn is_const(&self, qualifier: &Node<TypeQualifier>) -> Result<bool> {
-        match qualifier.node {
-            TypeQualifier::Volatile => Err(self.unsupported(qualifier.span, "`volatile`")),
-            TypeQualifier::Atomic => Err(self.unsupported(qualifier.span, "`_Atomic`")),
-            _ => Ok(qualifier.node == TypeQualifier::Const),
+    pub(super) fn type_name(&mut self, name: &'a Node<TypeName>) -> Result<Specifiers> {
+        let (mut words, mut qualifiers) = (Vec::new(), Vec::new());
+        for item in &name.node.specifiers {
+            match &item.node {
+                SpecifierQualifier::TypeSpecifier(word) => words.push(word),
+                SpecifierQualifier::TypeQualifier(qualifier) => qualifiers.push(qualifier),
+                SpecifierQualifier::Extension(_) => {}
+            }
         }
+        let base: Specifiers = self.qualified(&words, &qualifiers)?;
+        let ty: CType = name.node.declarator.iter().try_fold(base.ty, |ty, last| self.declared(ty, &last.node))?;
+        Ok(Specifiers { ty, ..base })
     }
 
-    pub(super) fn type_name(&mut self, name: &'a Node<TypeName>) -> Result<CType> {
-        let word = |item: &'a Node<SpecifierQualifier>| match &item.node {
-            SpecifierQualifier::TypeSpecifier(word) => Some(word),
-            _ => None,
-        };
-        let base: CType = self.base_type(&name.node.specifiers.iter().filter_map(word).collect::<Vec<_>>())?;
-        name.node.declarator.iter().try_fold(base, |base, declarator| self.declared(base, &declarator.node))
-    }
-
-    fn base_type(&mut self, words: &[&'a Node<TypeSpecifier>]) -> Result<CType> {
-        let has = |wanted: TypeSpecifier| words.iter().any(|word| word.node == wanted);
+    fn base_type(&mut self, words: &[&'a Node<TypeSpecifier>]) -> Result<Specifiers> {
+        let count = |wanted: TypeSpecifier| words.iter().filter(|word| word.node == wanted).count();
+        let has = |wanted: TypeSpecifier| count(wanted) > 0;
         if has(TypeSpecifier::Complex) {
-            return Ok(CType::Other("`_Complex`"));
+            return Ok(Specifiers::of(CType::Other("`_Complex`")));
         }
         for word in words {
-            return Ok(match &word.node {
+            return Ok(Specifiers::of(match &word.node {
                 TypeSpecifier::Void => CType::Void,
                 TypeSpecifier::Bool => CType::Number(Scalar::Bool),
                 TypeSpecifier::Float => CType::Number(Scalar::F32),
@@ -166,21 +195,23 @@ impl<'a> Elaborator<'a> {
                 TypeSpecifier::Double => CType::Number(Scalar::F64),
                 TypeSpecifier::TS18661Float(_) => CType::Other("a `_FloatN` type"),
                 TypeSpecifier::Atomic(_) => CType::Other("`_Atomic`"),
-                TypeSpecifier::Struct(record) if record.node.kind.node == StructKind::Union => {
-                    CType::Other("a `union`")
+                TypeSpecifier::Struct(record) => {
+                    let mut enums: Enums = Enums::default();
+                    enums.visit_struct_type(&record.node, &record.span);
+                    enums.0.into_iter().try_for_each(|(list, span)| self.enumerate(list, span).map(drop))?;
+                    CType::Other(if record.node.kind.node == StructKind::Union { "a `union`" } else { "a `struct`" })
                 }
-                TypeSpecifier::Struct(_) => CType::Other("a `struct`"),
-                TypeSpecifier::Enum(list) => self.enumerate(&list.node).map(|()| CType::Number(Scalar::I32))?,
+                TypeSpecifier::Enum(list) => self.enum_type(&list.node, list.span)?,
                 TypeSpecifier::TypedefName(name) => match self.lookup(&name.node.name, name.span)? {
-                    Some(Meaning::Type(ty)) => ty,
+                    Some(Meaning::Type(named)) => return Ok(named),
                     _ => CType::Other("a built-in type of the compiler"),
                 },
                 TypeSpecifier::TypeOf(of) => match &of.node {
-                    TypeOf::Type(name) => self.type_name(name)?,
-                    TypeOf::Expression(expression) => self.apart(|this| this.object(expression))?.1.ty(),
+                    TypeOf::Type(name) => return self.type_name(name),
+                    TypeOf::Expression(expression) => self.type_of(expression, true)?,
                 },
                 _ => continue,
-            });
+            }));
         }
         let widths: [(TypeSpecifier, [Scalar; 2]); 3] = [
             (TypeSpecifier::Char, [Scalar::I8, Scalar::U8]),
@@ -188,31 +219,30 @@ impl<'a> Elaborator<'a> {
             (TypeSpecifier::Long, [Scalar::I64, Scalar::U64]),
         ];
         let pair = widths.into_iter().find(|(word, _)| has(word.clone())).map(|(_, pair)| pair);
-        Ok(CType::Number(pair.unwrap_or([Scalar::I32, Scalar::U32])[usize::from(has(TypeSpecifier::Unsigned))]))
+        let ty: Scalar = pair.unwrap_or([Scalar::I32, Scalar::U32])[usize::from(has(TypeSpecifier::Unsigned))];
+        let twin: Option<&str> = match (ty, count(TypeSpecifier::Long)) {
+            (Scalar::I8, _) if !has(TypeSpecifier::Signed) => Some("char"),
+            (Scalar::I64, 2) => Some("long long"),
+            (Scalar::U64, 2) => Some("unsigned long long"),
+            _ => None,
+        };
+        Ok(Specifiers { twin, ..Specifiers::of(CType::Number(ty)) })
     }
 
-    /// Names the constants of an `enum` in the open scope.
-    pub(super) fn enumerate(&mut self, list: &'a EnumType) -> Result<()> {
-        let mut next: i128 = 0;
-        for item in &list.enumerators {
-            let value: i128 = item.node.expression.as_ref().map_or(Ok(next), |value| self.integer(value))?;
-            if i32::try_from(value).is_err() {
-                return Err(self.unsupported(item.span, "an `enum` constant that does not fit an `int`"));
-            }
-            let constant: Object = Object::Value(Value::Number(Expr::int(Scalar::I32, value), Scalar::I32));
-            self.scope().names.insert(&item.node.identifier.node.name, Meaning::Object(constant));
-            next = value + 1;
+    /// The type of the operand of `sizeof` or `typeof`. It is evaluated only if it is an array of a variable length, or
+    /// under `through_pointers` points to one.
+    pub(super) fn type_of(&mut self, operand: &'a Node<Expression>, through_pointers: bool) -> Result<CType> {
+        let (effects, ty) = self.apart(|this| this.object(operand).map(|object| object.ty()))?;
+        if ty.is_variable() && (through_pointers || matches!(ty, CType::Array(..))) {
+            self.out.extend(effects);
         }
-        Ok(())
+        Ok(ty)
     }
 
     /// The type that a declarator gives its name.
     pub(super) fn declared(&mut self, mut ty: CType, declarator: &'a Declarator) -> Result<CType> {
         let is_pointer = |derived: &&Node<DerivedDeclarator>| matches!(derived.node, DerivedDeclarator::Pointer(_));
         let suffixes = declarator.derived.iter().filter(|derived| !is_pointer(derived)).rev();
-        if changes_type(&declarator.extensions) {
-            ty = CType::Other("a vector or mode attribute");
-        }
         for derived in declarator.derived.iter().filter(is_pointer).chain(suffixes) {
             if ty.axes().1.len() >= usize::from(RANK_LIMIT) {
                 let message: String = format!("this array's rank is past the limit of {RANK_LIMIT}");
@@ -246,11 +276,4 @@ impl<'a> Elaborator<'a> {
         };
         Ok(Value::Number(bytes.to(Scalar::U64), Scalar::U64))
     }
-}
-
-fn changes_type(list: &[Node<Extension>]) -> bool {
-    list.iter().any(|extension| {
-        matches!(&extension.node, Extension::Attribute(attribute)
-            if matches!(attribute.name.node.trim_matches('_'), "vector_size" | "ext_vector_type" | "mode"))
-    })
 }

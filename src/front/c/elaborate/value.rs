@@ -42,6 +42,8 @@ pub(super) enum Object {
     Cursor([usize; 2], CType),
     /// What a pointer points to.
     At(Pointer),
+    /// The result of a test. Its type is `int`, and its value a `bool`.
+    Truth(Expr),
     /// What cannot be assigned to, or never is.
     Value(Value),
 }
@@ -95,12 +97,21 @@ impl Pointer {
 }
 
 impl Object {
+    /// The result of an operator or a library function, none of which gives a `_Bool`.
+    pub fn computed(value: Value) -> Object {
+        match value {
+            Value::Number(test, Scalar::Bool) => Object::Truth(test),
+            other => Object::Value(other),
+        }
+    }
+
     pub fn ty(&self) -> CType {
         match self {
             Object::Variable(_, ty) | Object::Value(Value::Number(_, ty)) => CType::Number(*ty),
             Object::Cursor(_, target) | Object::Value(Value::Pointer(Pointer { target, .. })) => {
                 CType::Pointer(Rc::new(target.clone()))
             }
+            Object::Truth(_) => CType::Number(Scalar::I32),
             Object::At(pointer) => pointer.target.clone(),
             Object::Value(Value::Void) => CType::Void,
         }
@@ -141,7 +152,11 @@ impl Elaborator<'_> {
     }
 
     pub(super) fn load(&mut self, object: Object, span: Span) -> Result<Value> {
+        if let Object::Variable(variable, _) | Object::Cursor([_, variable], _) = object {
+            self.check_shared(variable, span)?;
+        }
         Ok(match object {
+            Object::Truth(test) => Value::Number(test, Scalar::Bool),
             Object::Variable(variable, ty) => Value::Number(Expr::Variable(variable), ty),
             Object::Cursor([array, at], target) => {
                 Value::Pointer(Pointer::flat(Expr::Variable(array), Expr::Variable(at), target))
@@ -157,6 +172,9 @@ impl Elaborator<'_> {
 
     /// Assigns a value, converting it as C does.
     pub(super) fn store(&mut self, object: Object, value: Value, span: Span) -> Result<()> {
+        if let Object::Variable(variable, _) | Object::Cursor([_, variable], _) = &object {
+            self.privatized.remove(variable);
+        }
         match (self.convert(value, &object.ty(), span), object) {
             (_, Object::Value(_) | Object::At(Pointer { target: CType::Array(..), .. })) => {
                 return Err(self.error(span, "this cannot be assigned to"));

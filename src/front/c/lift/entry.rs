@@ -262,7 +262,7 @@ impl Lifter<'_> {
         // C lets one object be accessed as two types only if they differ in sign, or one is a character type.
         let may_alias = |a: &Array, b: &Array| {
             let [x, y] = [a, b].map(|array| (array.elem.is_float(), array.elem.bytes()));
-            !a.is_restrict && !b.is_restrict && (x == y || x.1 == 1 || y.1 == 1)
+            !a.is_restrict && !b.is_restrict && (self.plain.aliases_across_types || x == y || x.1 == 1 || y.1 == 1)
         };
         let is_open = |&(position, array): &(usize, usize)| {
             axes[position][0].assumed.is_none()

@@ -58,7 +58,7 @@ impl Layout {
 
 impl Glue<'_> {
     pub(super) fn stub(&mut self) {
-        self.out.symbol(self.export.symbol.clone());
+        self.out.symbol(self.export.label().to_owned());
         let layout: Layout = self.layout();
         let [bad_extent, no_stack, failed, leave]: [Label; 4] = [(); 4].map(|()| self.out.label());
         self.enter(&layout);
