@@ -11,6 +11,8 @@ pub enum Style {
     Variable,
     Fixed,
     Flat,
+    /// With first extents that are less than the arrays have.
+    Short,
 }
 
 pub const STYLES: [Style; 3] = [Style::Variable, Style::Fixed, Style::Flat];
@@ -28,6 +30,7 @@ impl Function {
         let (params, at) = match self.style {
             Style::Variable => ("double a[s][s], double b[s][s], double x[s], double y[s], int k[s]", "[i][j]"),
             Style::Fixed => ("double a[24][24], double b[24][24], double x[24], double y[24], int k[24]", "[i][j]"),
+            Style::Short => ("double a[1][s], double b[n][s], double x[2], double y[1], int k[3]", "[i][j]"),
             Style::Flat => ("double *a, double *b, double *x, double *y, int *k", "[(i) * s + (j)]"),
         };
         let Function { helpers, body, .. } = self;

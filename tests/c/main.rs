@@ -11,6 +11,7 @@ mod function;
 mod idioms;
 mod language;
 mod nests;
+mod programs;
 
 use saturate::Math;
 
@@ -23,5 +24,11 @@ fn seeds(default: u64) -> std::ops::Range<u64> {
 #[test]
 fn random_nests_give_gccs_bits() {
     let functions: Vec<_> = seeds(40).map(nests::function).collect();
+    functions.chunks(40).for_each(|batch| against_gcc::check(batch, Math::Exact));
+}
+
+#[test]
+fn random_declarations_give_gccs_bits() {
+    let functions: Vec<_> = seeds(40).map(programs::function).collect();
     functions.chunks(40).for_each(|batch| against_gcc::check(batch, Math::Exact));
 }

@@ -8,6 +8,7 @@ mod core_programs;
 mod dag_programs;
 mod fpcore_programs;
 #[path = "../c/function.rs"]
+#[allow(dead_code, reason = "the nests use only some of its styles")]
 mod function;
 mod guard;
 mod hunt;
