@@ -162,7 +162,7 @@ impl<'a> Elaborator<'a> {
             && let Constant::Float(number) = &constant.node
             && number.suffix.format == lang_c::ast::FloatFormat::LongDouble
         {
-            return literal::float(number, Scalar::F64).map(known).map_err(|what| self.unsupported(span, what));
+            return literal::long_double(number).map(known).map_err(|what| self.unsupported(span, what));
         }
         self.value(&cast.expression).and_then(|value| self.convert(value, &ty, span))
     }

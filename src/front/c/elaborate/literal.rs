@@ -2,6 +2,9 @@
 
 use lang_c::ast::{Constant, Expression, Float, FloatBase, FloatFormat, Integer, IntegerBase, IntegerSize};
 
+use num_bigint::BigUint;
+use num_integer::Integer as _;
+
 use crate::ir::{Const, Scalar};
 
 /// The value, or what to call a constant that is not supported.
@@ -48,18 +51,43 @@ fn integer(number: &Integer) -> Option<Const> {
     [Scalar::I32, Scalar::U32, Scalar::I64, Scalar::U64].into_iter().find(suits).map(|ty| Const::int(ty, value))
 }
 
-/// The number rounded to `ty`, whatever its suffix.
-pub(super) fn float(number: &Float, ty: Scalar) -> Result<Const, &'static str> {
+const OTHER_FORM: &str = "a constant of this form";
+
+fn decimal(number: &Float) -> Option<String> {
     match number.base {
-        FloatBase::Decimal => Const::parse(&number.number, ty),
-        FloatBase::Hexadecimal => hexadecimal(&number.number).and_then(|decimal| Const::parse(&decimal, ty)),
+        FloatBase::Decimal => Some(number.number.to_string()),
+        FloatBase::Hexadecimal => hexadecimal(&number.number),
     }
-    .ok_or("a constant of this form")
+}
+
+fn float(number: &Float, ty: Scalar) -> Result<Const, &'static str> {
+    decimal(number).and_then(|text| Const::parse(&text, ty)).ok_or(OTHER_FORM)
+}
+
+/// A `long double` constant as a `double`. It is rounded twice, the first time to 64 bits.
+pub(super) fn long_double(number: &Float) -> Result<Const, &'static str> {
+    decimal(number).and_then(|text| Const::parse(&extended(&text)?, Scalar::F64)).ok_or(OTHER_FORM)
+}
+
+/// A decimal number, rounded to a significand of 64 bits.
+fn extended(text: &str) -> Option<String> {
+    let (digits, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
+    let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
+    let mantissa: BigUint = BigUint::parse_bytes(format!("{whole}{fraction}").as_bytes(), 10)?;
+    let exponent: i64 = (i64::from(exponent.parse::<i32>().ok()?) - fraction.len() as i64).clamp(-20_000, 20_000);
+    let power = |exponent: i64| BigUint::from(10u8).pow(exponent.max(0) as u32);
+    let (above, below): (BigUint, BigUint) = (mantissa * power(exponent), power(-exponent));
+    let scaled = |shift: i64| (&above << shift.max(0), &below << (-shift).max(0));
+    let guess: i64 = 64 + below.bits() as i64 - above.bits() as i64;
+    let shift: i64 = guess - i64::from((scaled(guess).0 / scaled(guess).1).bits() > 64);
+    let (above, below) = scaled(shift);
+    let (kept, rest) = above.div_rem(&below);
+    let rounds_up: bool = (rest << 1u8) + u8::from(kept.is_odd()) > below;
+    hexadecimal(&format!("{:x}p{}", kept + u8::from(rounds_up), -shift))
 }
 
 /// The exact decimal spelling of `1.8p-3`, which then rounds as any other does.
 fn hexadecimal(text: &str) -> Option<String> {
-    use num_bigint::BigUint;
     let (digits, exponent) = text.split_once(['p', 'P'])?;
     let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
     let mantissa: BigUint = BigUint::parse_bytes(format!("{whole}{fraction}").as_bytes(), 16)?;

@@ -206,13 +206,19 @@ impl<'a> Elaborator<'a> {
         Ok((std::mem::replace(&mut self.out, around), value))
     }
 
-    /// Does `work` in a scope of its own. Each array declared there lives to the scope's end.
+    /// Does `work` in a scope of its own, which counts as a level of nesting.
     fn scoped<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        self.frame().scopes.push(Scope::default());
         self.depth += 1;
+        let value: T = self.in_scope(work)?;
+        self.depth -= 1;
+        Ok(value)
+    }
+
+    /// Each array that `work` declares lives to the scope's end.
+    fn in_scope<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        self.frame().scopes.push(Scope::default());
         let start: usize = self.out.len();
         let value: T = work(self)?;
-        self.depth -= 1;
         let Scope { arrays, early_arrays, .. } = self.frame().scopes.pop().unwrap_or_default();
         for at in arrays.into_iter().rev() {
             let rest: Vec<Stmt> = self.out.split_off(at + 1);

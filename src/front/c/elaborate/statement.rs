@@ -56,7 +56,11 @@ impl<'a> Elaborator<'a> {
     }
 
     pub(super) fn statement(&mut self, statement: &'a Node<Statement>) -> Result<()> {
-        self.directed(statement, |this| this.bare_statement(statement))
+        self.directed(statement, |this| match statement.node {
+            // These are blocks too, so an `enum` in the condition ends with them.
+            Statement::If(_) | Statement::Switch(_) => this.in_scope(|this| this.bare_statement(statement)),
+            _ => this.bare_statement(statement),
+        })
     }
 
     fn bare_statement(&mut self, statement: &'a Node<Statement>) -> Result<()> {

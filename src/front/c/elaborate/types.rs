@@ -204,7 +204,9 @@ impl<'a> Elaborator<'a> {
                 TypeSpecifier::Enum(list) => self.enum_type(&list.node, list.span)?,
                 TypeSpecifier::TypedefName(name) => match self.lookup(&name.node.name, name.span)? {
                     Some(Meaning::Type(named)) => return Ok(named),
-                    _ => CType::Other("a built-in type of the compiler"),
+                    // The parser takes it for the type.
+                    Some(_) => return Err(self.unsupported(name.span, "a variable with the name of a type")),
+                    None => CType::Other("a built-in type of the compiler"),
                 },
                 TypeSpecifier::TypeOf(of) => match &of.node {
                     TypeOf::Type(name) => return self.type_name(name),
