@@ -204,14 +204,15 @@ impl Writer {
         String::new()
     }
 
+    /// A value is reduced before it becomes a `double`, since gcc folds a large constant without `FE_INEXACT`.
     fn statement(&mut self) -> String {
         let (value, Array { name, length, writable }) = (self.value(2), self.array());
         let work = match (self.rng.u8(..7), writable) {
             (0 | 1, Some(ty)) => format!("{name}[i % {length}] = ({ty}){value};"),
             (2, _) => format!("x[k[i]] += {value} % 100;"),
             (3, _) => format!("if (i < n) A(i, k[i]) = y[k[i]] + {value} % 100;"),
-            (4, _) => format!("y[i] = {value};"),
-            _ => format!("t += {value};"),
+            (4, _) => format!("y[i] = {value} % 1000003;"),
+            _ => format!("t += {value} % 1000003;"),
         };
         format!("for (i = 0; i < {}; i++) {work}\ni = 0;", self.pick(&["n", "s", "s"]))
     }

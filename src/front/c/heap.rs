@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 
 use super::live::assigned;
 use crate::ir::plain::{Expr, Input, Plain, Stmt};
-use crate::ir::{Const, Prim};
+use crate::ir::{Const, Math, Prim};
 use crate::source::Location;
 
 /// The most operations of a size that is computed at the entry.
@@ -25,7 +25,7 @@ pub(super) struct Allocation {
 type Values = FxHashMap<usize, Expr>;
 
 /// Needs pointers resolved and jumps removed. Gives a note for each call that keeps the lifted terms from running.
-pub(super) fn analyze(plain: &mut Plain, allocations: Vec<Allocation>) -> Vec<(Location, String)> {
+pub(super) fn analyze(plain: &mut Plain, allocations: Vec<Allocation>, math: Math) -> Vec<(Location, String)> {
     let is_tested = |call: &Allocation| address_uses(&plain.body, call.array) > usize::from(call.is_zeroed);
     let tested: Vec<Allocation> = allocations.into_iter().filter(is_tested).collect();
     if tested.is_empty() {
@@ -39,8 +39,19 @@ pub(super) fn analyze(plain: &mut Plain, allocations: Vec<Allocation>) -> Vec<(L
     let body: Vec<Stmt> = std::mem::take(&mut plain.body);
     follow(&body, &mut plain.inputs.iter().filter_map(scalar).collect(), plain);
     plain.body = body;
-    let note: &str = "this function runs as it is written: it tests whether this allocation fails, and the size does not \
-                      follow from its scalar parameters";
+    // The source may return before it computes a size, and under `exact` no other floating-point exception is raised.
+    let has_floats = |size: &Expr| {
+        size.any(&mut |part| match part {
+            Expr::Variable(variable) => plain.variables[*variable].ty.is_float(),
+            Expr::Convert(to, _) => to.is_float(),
+            _ => false,
+        })
+    };
+    for request in plain.requests.values_mut().filter(|_| math == Math::Exact) {
+        request.take_if(|sizes| sizes.iter().any(has_floats));
+    }
+    let note: &str = "this function runs as it is written: it tests whether this allocation fails, and the size cannot \
+                      be computed at its entry";
     let unknown = tested.into_iter().filter(|call| plain.requests[&call.array].is_none());
     unknown.map(|call| (call.location, note.to_owned())).collect()
 }
@@ -113,7 +124,9 @@ fn is_small(expr: &Expr) -> bool {
 
 /// An expression in terms of the scalar inputs, if it reads no memory and cannot fail.
 fn closed(expr: &Expr, values: &Values) -> Option<Expr> {
-    let is_safe = |by: &Expr| by.constant().is_some_and(|by| by.ty.is_float() || by.as_int() > 0);
+    let is_positive = |by: &Expr| by.constant().is_some_and(|by| by.ty.is_float() || by.as_int() > 0);
+    let is_safe =
+        |by: &Expr| is_positive(by) || matches!(by, Expr::Prim(Prim::Max, args, _) if args.iter().any(is_positive));
     let operands: Vec<Expr> = expr.operands().iter().map(|operand| closed(operand, values)).collect::<Option<_>>()?;
     let whole: Expr = match expr {
         Expr::Const(_) => expr.clone(),

@@ -45,7 +45,7 @@ pub(super) fn read(source: &Source, request: &Request) -> Result<Program> {
         elaborate::entry(&text, &unit, request.entry.as_deref())?;
     let compares_arrays: bool = pointers::resolve(&mut plain, &sites)?;
     jumps::remove(&mut plain, &location);
-    let notes: Vec<(Location, String)> = heap::analyze(&mut plain, allocations);
+    let notes: Vec<(Location, String)> = heap::analyze(&mut plain, allocations, request.c.math);
     live::analyze(&mut plain);
     let mut program: Program = lift::lift(plain, sites, request, location, compares_arrays)?;
     program.notes.extend(notes);

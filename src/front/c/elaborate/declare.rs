@@ -13,7 +13,7 @@ use super::types::{CType, Specifiers};
 use super::value::{Object, Pointer, Value, index};
 use super::{Elaborator, Meaning};
 use crate::ir::plain::{Array, Expr, Stmt};
-use crate::ir::{Const, Prim, Scalar};
+use crate::ir::{Prim, Scalar};
 use crate::source::Result;
 
 /// The most arrays, with calls inlined.
@@ -215,9 +215,10 @@ fn cells(factors: Vec<Expr>, size: Expr) -> Expr {
     let bytes: Expr = factors.iter().fold(index(1), |bytes, factor| Expr::prim(Prim::Mul, [factor.clone(), bytes]));
     match &factors[..] {
         [a, b] if a.constant().is_some() == b.constant().is_some() => {
-            let product: Expr =
-                Expr::prim(Prim::Mul, [a, b].map(|factor| factor.clone().to(Scalar::U64).to(Scalar::F64)));
-            let fits: Expr = Expr::prim(Prim::Lt, [product, Expr::Const(Const::f64(i64::MAX as f64))]);
+            let [a, b]: [Expr; 2] = [a, b].map(|factor| factor.clone().to(Scalar::U64));
+            let divisor: Expr = Expr::prim(Prim::Max, [b, Expr::int(Scalar::U64, 1)]);
+            let most: Expr = Expr::prim(Prim::Div, [Expr::int(Scalar::U64, i64::MAX.into()), divisor]);
+            let fits: Expr = Expr::prim(Prim::Le, [a, most]);
             Expr::choose(fits, quotient(bytes, size), index(-1))
         }
         _ => quotient(bytes, size),
