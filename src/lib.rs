@@ -30,6 +30,7 @@
 
 #![warn(missing_docs)]
 
+mod affine;
 mod check;
 mod cli;
 mod cover;

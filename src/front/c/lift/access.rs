@@ -3,8 +3,8 @@
 //! A *firm* position is in range for all values of its indices, by proof or by the entry's test, and is used as it is.
 //! Any other is `checked`, which keeps it from being read where C would not. An object leaves the check itself out.
 
+use super::Poly;
 use super::hull::Bound;
-use super::poly::Poly;
 use super::solve::{Context, Level};
 use super::{Lifted, Lifter};
 use crate::ir::plain::Place;

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::super::live::assigned;
-use super::poly::Poly;
+use super::Poly;
 use super::solve::Context;
 use super::terms::DATA;
 use super::{Lifted, Lifter, Mark};

@@ -1,9 +1,9 @@
 //! Whether two accesses can be to one element.
 
 use super::Lifter;
+use super::Poly;
 use super::hull::Bound;
 use super::memory::Write;
-use super::poly::Poly;
 use super::solve::{Context, Level};
 use crate::ir::Id;
 use crate::ir::typing::Known;

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::Poly;
 use super::access::Reach;
-use super::poly::Poly;
 use super::terms::Terms;
 use super::{Demands, Lifted, Lifter, Memory};
 use crate::front::Request;

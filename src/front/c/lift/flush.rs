@@ -1,9 +1,9 @@
 //! Turns the writes of a summary into array operations, one after the other, in an order in which each can be made in
 //! place. What one has stored, the later ones read back.
 
+use super::Poly;
 use super::depend::Inverse;
 use super::memory::Write;
-use super::poly::Poly;
 use super::solve::Level;
 use super::summary::Summary;
 use super::terms::{COSTLY, DATA, HEAVY, Renaming};

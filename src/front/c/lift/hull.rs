@@ -1,7 +1,7 @@
 //! The extremes of a polynomial over a nest of loops, and what can be left to the test at the entry.
 
 use super::Lifter;
-use super::poly::Poly;
+use super::Poly;
 use super::solve::Context;
 use crate::ir::typing::Known;
 use crate::ir::{Const, Id, Node, Op, Prim};

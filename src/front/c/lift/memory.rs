@@ -1,8 +1,8 @@
 //! Reads and writes. Inside a loop that is being summarized, a write is only noted, and a read takes its value from the
 //! notes of the same iteration or else is a hole.
 
+use super::Poly;
 use super::depend::Inverse;
-use super::poly::Poly;
 use super::solve::Level;
 use super::terms::{COSTLY, HEAVY, Renaming};
 use super::{Lifted, Lifter, Obstacle};

@@ -16,7 +16,6 @@ mod fold;
 mod hull;
 mod loops;
 mod memory;
-mod poly;
 mod solve;
 mod summary;
 mod terms;
@@ -33,9 +32,11 @@ use access::Reach;
 use counting::Induction;
 pub(super) use entry::lift;
 use memory::{Frame, Write};
-use poly::Poly;
 use solve::Level;
 use terms::{HEAVY, Renaming, Terms};
+
+type Poly = crate::affine::Poly<Id>;
+type Product = crate::affine::Product<Id>;
 
 /// Why a loop cannot be summarized.
 struct Obstacle {

@@ -1,18 +1,13 @@
-//! What is known where a statement runs, and proofs from it by Fourier-Motzkin elimination.
+//! What is known where a statement runs, as facts for the [prover](crate::affine).
 //!
-//! A *fact* is a polynomial that is at least 0. Each product in one counts as a variable of its own. What an atom's
-//! form says of it, such as the range of an index, is always known.
+//! What an atom's form says of it, such as the range of an index, is always known.
 
-use num_integer::Integer;
-
-use super::Lifter;
-use super::poly::{Poly, Product};
 use super::terms::Terms;
+use super::{Lifter, Poly, Product};
+use crate::affine;
 use crate::ir::typing::Known;
 use crate::ir::{Id, Node, Op, Prim, Scalar, Type};
 
-/// Past this many inequalities a proof is given up.
-const ROW_LIMIT: usize = 300;
 /// How many parts of one test are looked at.
 const TEST_FUEL: usize = 64;
 
@@ -125,65 +120,8 @@ impl Terms {
     }
 
     /// Whether no integers meet all of `facts`.
-    pub fn is_infeasible(&mut self, mut facts: Vec<Poly>) -> bool {
-        let (mut seen, mut at): (Vec<Id>, usize) = (Vec::new(), 0);
-        while at < facts.len() && facts.len() < ROW_LIMIT {
-            for atom in facts[at].atoms().collect::<Vec<Id>>() {
-                if !seen.contains(&atom) {
-                    seen.push(atom);
-                    facts.extend(self.atom_facts(atom));
-                }
-            }
-            at += 1;
-        }
-        let mut products: Vec<&Product> = facts.iter().flat_map(Poly::terms).map(|(product, _)| product).collect();
-        let one: Product = Product::new();
-        products.push(&one);
-        products.sort_unstable();
-        products.dedup();
-        let row = |fact: &Poly| {
-            let mut row: Vec<i128> = vec![0; products.len()];
-            fact.terms()
-                .iter()
-                .for_each(|(product, factor)| row[products.partition_point(|other| *other < product)] = *factor);
-            row
-        };
-        eliminate(facts.iter().map(row).collect())
-    }
-}
-
-/// Each row is a constant and then the coefficients of a sum that is at least 0.
-fn eliminate(mut rows: Vec<Vec<i128>>) -> bool {
-    loop {
-        rows.retain(|row| {
-            row[0].unsigned_abs() < 1 << 80 && row[1..].iter().all(|factor| factor.unsigned_abs() < 1 << 40)
-        });
-        for row in &mut rows {
-            match row[1..].iter().fold(0, |common: i128, factor| if common == 1 { 1 } else { common.gcd(factor) }) {
-                0 if row[0] < 0 => return true,
-                0 => row.clear(),
-                1 => {}
-                common => row.iter_mut().for_each(|factor| *factor = factor.div_euclid(common)),
-            }
-        }
-        rows.retain(|row| !row.is_empty());
-        rows.sort_unstable_by(|a, b| (&a[1..], a[0]).cmp(&(&b[1..], b[0])));
-        rows.dedup_by(|weaker, kept| weaker[1..] == kept[1..]);
-        let count = |column: usize, sign: i128| rows.iter().filter(|row| row[column].signum() == sign).count();
-        let used = (1..rows.first().map_or(0, Vec::len)).filter(|&column| count(column, 0) < rows.len());
-        let Some((pairs, column)) = used.map(|column| (count(column, 1) * count(column, -1), column)).min() else {
-            return false;
-        };
-        if pairs + rows.len() > ROW_LIMIT {
-            return false;
-        }
-        let (with, mut next): (Vec<Vec<i128>>, Vec<Vec<i128>>) = rows.into_iter().partition(|row| row[column] != 0);
-        for low in with.iter().filter(|row| row[column] > 0) {
-            for high in with.iter().filter(|row| row[column] < 0) {
-                next.push(low.iter().zip(high).map(|(a, b)| a * -high[column] + b * low[column]).collect());
-            }
-        }
-        rows = next;
+    pub fn is_infeasible(&mut self, facts: Vec<Poly>) -> bool {
+        affine::is_infeasible(facts, |atom| self.atom_facts(atom))
     }
 }
 

@@ -1,8 +1,8 @@
 //! Ends the summary of a loop: tests its dependences, and turns what it accumulates into folds.
 
+use super::Poly;
 use super::loops::Plan;
 use super::memory::{Frame, Write};
-use super::poly::Poly;
 use super::solve::Level;
 use super::terms::{COSTLY, DATA, FAILS, HEAVY, Renaming};
 use super::{Lifted, Lifter, Obstacle, Remedy};

@@ -4,7 +4,7 @@ use std::ops::{Deref, DerefMut};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::poly::Poly;
+use super::Poly;
 use crate::ir::typing::{self, Known};
 use crate::ir::{Const, Dag, Id, Math, Node, Op, Prim, Scalar, Site, Type, convert};
 

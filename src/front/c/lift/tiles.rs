@@ -1,8 +1,8 @@
 //! Undoes strip mining, so that a nest that was tiled by hand is the same term as the plain one.
 
 use super::Lifter;
+use super::Poly;
 use super::memory::Write;
-use super::poly::Poly;
 use super::solve::Level;
 use crate::ir::typing::Known;
 use crate::ir::{Id, Node, Op, Prim};

@@ -4,7 +4,7 @@
 //! conversions wrap, so they are seen through only where the value is proved or tested to be in range.
 
 use super::Lifter;
-use super::poly::Poly;
+use super::Poly;
 use super::solve::Context;
 use super::terms::DATA;
 use crate::ir::typing::Known;
