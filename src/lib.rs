@@ -40,6 +40,7 @@ mod front;
 #[cfg(test)]
 mod fuzz;
 mod ir;
+mod nest;
 mod pipeline;
 mod report;
 mod rewrite;

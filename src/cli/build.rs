@@ -5,11 +5,13 @@ use std::path::{Path, PathBuf};
 use serde_json::json;
 
 use super::flags::{Input, Tuning};
-use super::{Passed, note, print_json};
+use super::{Passed, note, print, print_json};
 use crate::export::{self, Object};
 use crate::ir::Function;
 use crate::ir::boundary::Export;
-use crate::pipeline::{Compiler, Engine, Options, Program};
+use crate::pipeline::{Compiler, Emit, Engine, Kernel, Options, Program};
+use crate::report::nests;
+use crate::schedule::Caller;
 use crate::runtime::Blas;
 use crate::runtime::files::write_whole;
 use crate::source::{Error, Result};
@@ -27,11 +29,31 @@ pub(super) struct Build {
     /// Return the scalar result itself and no status, so that a failure aborts
     #[arg(long)]
     direct: bool,
-    /// Print one JSON object, with the flags for the linker
+    /// Also print the object's own loops or machine code
+    #[arg(long, value_enum)]
+    emit: Option<Form>,
+    /// Print one JSON object, with the flags for the linker and what became of each nest
     #[arg(long)]
     json: bool,
     #[command(flatten)]
     tuning: Tuning,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Form {
+    /// The scheduled loops
+    Loops,
+    /// The machine code
+    Asm,
+}
+
+impl From<Form> for Emit {
+    fn from(form: Form) -> Emit {
+        match form {
+            Form::Loops => Emit::Loops,
+            Form::Asm => Emit::Asm,
+        }
+    }
 }
 
 impl Build {
@@ -44,14 +66,23 @@ impl Build {
         if is_shared {
             export.linkage.visibility = Default::default();
         }
-        let object: Object = compiler.compile(&program)?.object(&export)?;
+        let kernel: Kernel = compiler.compile(&program)?;
+        let object: Object = kernel.object(&export)?;
+        let text: Option<String> = self.emit.map(|form| kernel.emit_object(form.into())).transpose()?;
         let library: Option<Vec<u8>> = is_shared.then(|| export::shared_library(&object)).transpose()?;
         write_both((&self.output, library.as_ref().unwrap_or(&object.bytes)), (&header, object.header.as_bytes()))?;
 
         let [output, header] = [&self.output, &header].map(|path| path.display().to_string());
         if self.json {
-            print_json(json!({ "output": output, "header": header, "symbol": export.label(), "link": object.link }))?;
+            let mut fields = json!({ "output": output, "header": header, "symbol": export.label(), "link": object.link });
+            fields["nests"] = nests::json(&kernel.nests(Caller::Pointers), kernel.sites());
+            text.into_iter().for_each(|text| fields["program"] = text.into());
+            print_json(fields)?;
         } else {
+            text.iter().try_for_each(|text| print(text))?;
+            if compiler.has_vectors() && program.core.entry().origin.is_some() {
+                nests::hot_scalar_loops(&kernel.nests(Caller::Pointers), kernel.sites()).iter().for_each(|line| note(line));
+            }
             note(&format!("wrote {output} and {header}\n{}", export::prototype(&export)));
             if !is_shared && !object.link.is_empty() {
                 note(&format!("link with {}", object.link.join(" ")));

@@ -4,7 +4,8 @@ use super::flags::{Input, Tuning};
 use super::{Passed, note, print, print_json};
 use crate::pipeline::{Compiler, Emit, Kernel};
 use crate::report::profile::Profile;
-use crate::report::{Depths, Report, json, table};
+use crate::report::{Depths, Report, json, nests, table};
+use crate::schedule::Caller;
 use crate::source::Result;
 
 #[derive(clap::Args)]
@@ -34,6 +35,7 @@ impl Opt {
         if self.json {
             let mut fields = json::optimization(text, &report);
             fields["never_fired"] = profile.json(compiler.rules())["never_fired"].take();
+            fields["nests"] = nests::json(&kernel.nests(Caller::Tensors), kernel.sites());
             return print_json(fields).map(|()| true);
         }
         print(&text)?;

@@ -11,6 +11,7 @@ use crate::ir::typing::Known;
 use crate::ir::{Id, Node};
 use crate::report::explanation::{Chapter, Decision, Explanation, Obstacle};
 use crate::rewrite::rules::Rule;
+use crate::schedule::Caller;
 use crate::source::Result;
 
 impl Compiler {
@@ -31,6 +32,8 @@ impl Compiler {
         Ok(Explanation {
             report: kernel.report(),
             notes: program.core.notes.clone(),
+            nests: if program.core.entry().origin.is_some() { kernel.nests(Caller::Pointers) } else { Vec::new() },
+            sites: kernel.sites().clone(),
             chapters: chapters.into_inner().unwrap_or_else(PoisonError::into_inner),
         })
     }

@@ -14,7 +14,8 @@ use crate::rewrite::rules::Rule;
 use crate::runtime::arguments::Given;
 use crate::runtime::{Counts, Executable, Library, Prepared};
 use crate::schedule::loops::LoopProgram;
-use crate::schedule::{Caller, Copies, Schedule, split};
+use crate::schedule::trace::Nest;
+use crate::schedule::{Caller, Copies, Schedule, Scheduled, Settings, split};
 use crate::source::{Error, Result};
 use crate::x86::{self, Code};
 
@@ -46,11 +47,20 @@ pub struct Kernel {
     optimized: ir::Program,
     covers: Vec<Cover>,
     schedule: Schedule,
-    loops: OnceLock<Arc<LoopProgram>>,
+    /// For each kind of caller.
+    versions: [OnceLock<Version>; 2],
     report: Report,
     /// Each is made when it is first needed.
     code: OnceLock<Result<(Code, Duration)>>,
     executable: OnceLock<Result<Executable>>,
+}
+
+/// The loops that run for one kind of caller, before and after they are split among threads.
+struct Version {
+    whole: Arc<LoopProgram>,
+    threaded: Arc<LoopProgram>,
+    nests: Vec<Nest>,
+    is_lifted: bool,
 }
 
 /// The outputs of a run, in order. Indexing by name panics if there is no such output.
@@ -83,7 +93,7 @@ impl Kernel {
             optimized,
             covers,
             schedule,
-            loops: OnceLock::new(),
+            versions: Default::default(),
             report,
             code: OnceLock::new(),
             executable: OnceLock::new(),
@@ -142,7 +152,7 @@ impl Kernel {
                 .unsupported());
         }
         let Setup { options, rules, isa, library, .. } = &*self.compiler.0;
-        let code: Code = with_large_stack(|| x86::compile(&self.threaded(Caller::Pointers), *isa))?;
+        let code: Code = with_large_stack(|| x86::compile(&self.version(Caller::Pointers).threaded, *isa))?;
         let libraries: Libraries = Libraries { blas: &options.blas, loaded: library, routines: &rules.routines };
         export::object(export, code, &self.optimized.sites, options.math, &libraries)
     }
@@ -173,14 +183,48 @@ impl Kernel {
     }
 
     fn loops(&self) -> &Arc<LoopProgram> {
-        self.loops.get_or_init(|| self.threaded(Caller::Tensors))
+        &self.version(Caller::Tensors).threaded
     }
 
-    fn threaded(&self, caller: Caller) -> Arc<LoopProgram> {
-        let setup: &Setup = &self.compiler.0;
-        let whole: Arc<LoopProgram> =
-            self.schedule.for_caller(self.optimized.entry(), caller, Some((&setup.tuning(), &setup.scanning())));
-        split(&whole, &setup.threading())
+    /// Does something with the settings for this kernel's loops.
+    fn with_settings<T>(&self, tunes: bool, work: impl FnOnce(&Settings) -> T) -> T {
+        let (setup, origin): (&Setup, _) = (&self.compiler.0, self.optimized.entry().origin.as_deref());
+        let is_unfused: bool = origin.is_some_and(|origin| origin.plain.is_unfused);
+        let rules = |function: &ir::Function, saturates: bool| setup.cover_scalars(function, saturates, is_unfused);
+        let (tuning, scanning, prices) = (setup.tuning(), setup.scanning(), setup.prices());
+        work(&Settings { tunes, tuning, scanning, prices, estimates: &self.source.estimates(), rules: &rules })
+    }
+
+    fn version(&self, caller: Caller) -> &Version {
+        let make = |settings: &Settings| {
+            let Scheduled { loops, nests, is_lifted } = self.schedule.for_caller(self.optimized.entry(), caller, settings, None);
+            let whole: Arc<LoopProgram> = Arc::new(loops);
+            Version { threaded: split(&whole, &self.compiler.0.threading()), whole, nests, is_lifted }
+        };
+        self.versions[caller as usize].get_or_init(|| with_large_stack(|| self.with_settings(true, make)))
+    }
+
+    /// What became of each outermost loop, in what `run` runs or in an object.
+    pub(crate) fn nests(&self, caller: Caller) -> Vec<Nest> {
+        let (version, entry): (&Version, &ir::Function) = (self.version(caller), self.optimized.entry());
+        match entry.origin {
+            Some(_) => version.nests.clone(),
+            None => with_large_stack(|| self.with_settings(true, |it| it.nests(&version.whole.procedures[0], &entry.params))),
+        }
+    }
+
+    pub(crate) fn sites(&self) -> &ir::Sites {
+        &self.optimized.sites
+    }
+
+    /// The loops or the machine code of an object.
+    pub(crate) fn emit_object(&self, form: Emit) -> Result<String> {
+        let loops: &LoopProgram = &self.version(Caller::Pointers).threaded;
+        with_large_stack(|| match form {
+            Emit::Loops => Ok(report::object_loops(&self.optimized, loops)),
+            Emit::Asm => Ok(x86::compile(loops, self.compiler.0.isa)?.listing()),
+            _ => self.emit(form),
+        })
     }
 
     fn code(&self) -> Result<&Code> {
@@ -220,7 +264,10 @@ impl Kernel {
 
     /// Runs the counting interpreter, for at most `budget` steps. No loop is split, so counts do not depend on threads.
     pub(crate) fn count_bound(&self, args: Vec<Tensor>, budget: u64) -> Result<(Results, Counts)> {
-        let whole = || self.schedule.for_caller(self.optimized.entry(), Caller::Tensors, None);
+        let (entry, caller): (&ir::Function, Caller) = (self.optimized.entry(), Caller::Tensors);
+        // Terms that copy no array are counted even where the statements run faster, since rules act on them.
+        let lifts: bool = self.schedule.copies == Copies::Nowhere || entry.origin.is_none() || self.version(caller).is_lifted;
+        let whole = || self.with_settings(false, |it| Arc::new(self.schedule.for_caller(entry, caller, it, Some(lifts)).loops));
         let (interpreter, _threads) = (self.interpreter(whole)?, self.compiler.0.library.enter());
         let (outputs, counts) = interpreter.with_budget(budget).run(&self.optimized, args)?;
         Ok((self.named(outputs), counts.unwrap_or_default()))

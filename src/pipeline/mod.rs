@@ -14,6 +14,7 @@ use std::time::Instant;
 use crate::cover::{Action, Cover, Goal, Model, Target};
 use crate::front::{self, Argument, Request};
 use crate::ir::{self, Function, Instance, Math, Op, Routine, Type};
+use crate::nest::price::Prices;
 use crate::rewrite::rules::{Rule, RuleSet};
 use crate::runtime::Library;
 use crate::schedule::{Chosen, Meaning, Scanning, Schedule, Threads, Tuning, schedule};
@@ -110,6 +111,10 @@ impl Compiler {
 
     pub(crate) fn options(&self) -> &Options {
         &self.0.options
+    }
+
+    pub(crate) fn has_vectors(&self) -> bool {
+        self.0.isa.vector_bytes() > 0
     }
 
     pub(crate) fn threads(&self) -> usize {
@@ -263,6 +268,33 @@ impl Setup {
             short_stores: figure("short-store-trips", 0.0),
             short_fills: figure("short-fill-trips", 0.0),
         }
+    }
+
+    /// A model that does not price nests has these prices.
+    fn prices(&self) -> Prices {
+        let target: Target = self.target();
+        let figure = |name: &str, default: f64| self.model.figure(name, &target).unwrap_or(default);
+        let cache = |level: &str, rate: f64| (figure(&format!("{level}-bytes"), f64::INFINITY), figure(&format!("{level}-rate"), rate));
+        Prices {
+            operation: figure("add-cycles", 0.5),
+            latency: figure("add-latency", 3.0),
+            division: figure("nest-division", 4.5),
+            math_call: figure("nest-math-call", 20.0),
+            branch: figure("nest-branch", 3.0),
+            lane: figure("nest-lane", 1.0),
+            scalar_loop: figure("nest-scalar-loop", 3.0),
+            vector_loop: figure("nest-vector-loop", 10.0),
+            allocation: figure("nest-allocation", 60.0),
+            lifting_margin: figure("nest-lifting-margin", 0.95),
+            caches: [cache("l1", 64.0), cache("l2", 32.0), cache("l3", 16.0), cache("memory", 6.0)],
+        }
+    }
+
+    /// Covers the arithmetic between the loads and stores of a nest, under the rules that are about scalars alone.
+    fn cover_scalars(&self, function: &Function, saturates: bool, is_unfused: bool) -> Option<Cover> {
+        let is_scalar = |op: Op| matches!(op, Op::Const(_) | Op::Prim(_) | Op::Convert(_) | Op::If);
+        let without = |rule: &Rule| !(rule.left.all_ops(&is_scalar) && rule.right.all_ops(&is_scalar) && (saturates || rule.is_eager()));
+        Optimizer::new(self, &without).optimize(function, &Target { is_unfused, ..self.target() }).ok().map(|found| found.cover)
     }
 
     fn scanning(&self) -> Scanning {

@@ -12,6 +12,8 @@ use crate::cover::Outline;
 use crate::ir::Math;
 use crate::rewrite::journal::{Refusal, Step};
 use crate::rewrite::rules::Rule;
+use crate::ir::Sites;
+use crate::schedule::trace::Nest;
 use crate::source::Location;
 
 pub(crate) struct Explanation {
@@ -19,6 +21,9 @@ pub(crate) struct Explanation {
     pub chapters: Vec<Chapter>,
     /// What the front end has to say of the source, such as why a loop stays sequential.
     pub notes: Vec<(Location, String)>,
+    /// The nests of a C function, as an object has them.
+    pub nests: Vec<Nest>,
+    pub sites: Sites,
 }
 
 /// One cover of one function.
@@ -112,6 +117,7 @@ impl Explanation {
     /// `every` lists each step, where otherwise a rule is shown once in a phase, by its first.
     pub fn text(&self, every: bool) -> String {
         let mut out: String = self.notes.iter().map(|(location, note)| format!("{location}: {note}\n")).collect();
+        out += &super::nests::text(&self.nests, &self.sites);
         for chapter in self.kept() {
             let Some(phase) = self.phase(chapter) else {
                 _ = writeln!(out, "{} as written: {}", chapter.function, outlined(&chapter.outline));
@@ -170,7 +176,8 @@ impl Explanation {
         json!({
             "cost": json::change(self.report.cost.map(json::number)),
             "notes": self.notes.iter().map(|(at, note)| json!({ "at": at.to_string(), "note": note })).collect::<Vec<Value>>(),
-        "steps": steps.collect::<Vec<Value>>(),
+            "nests": super::nests::json(&self.nests, &self.sites),
+            "steps": steps.collect::<Vec<Value>>(),
             "choices": choices.collect::<Vec<Value>>(),
             "unused_calls": unused.collect::<Vec<Value>>(),
         })

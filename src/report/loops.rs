@@ -27,6 +27,15 @@ struct Printer<'a> {
 }
 
 pub(crate) fn loops(core: &Program, program: &LoopProgram) -> String {
+    print(core, program, false)
+}
+
+/// The same for an object. A C function's arrays come to that as bare pointers.
+pub(crate) fn object_loops(core: &Program, program: &LoopProgram) -> String {
+    print(core, program, core.entry().origin.is_some())
+}
+
+fn print(core: &Program, program: &LoopProgram, has_bare_pointers: bool) -> String {
     let one = |(position, procedure): (usize, &Procedure)| {
         let count: usize = procedure.types.len();
         let texts: Vec<(String, u8)> = vec![(String::new(), ATOM); count];
@@ -41,7 +50,7 @@ pub(crate) fn loops(core: &Program, program: &LoopProgram) -> String {
             names: 0,
         };
         match core.functions.get(position) {
-            Some(function) => printer.function(function),
+            Some(function) => printer.function(function, has_bare_pointers),
             None => printer.part(),
         }
     };
@@ -49,16 +58,17 @@ pub(crate) fn loops(core: &Program, program: &LoopProgram) -> String {
 }
 
 impl Printer<'_> {
-    fn function(mut self, function: &Function) -> String {
+    fn function(mut self, function: &Function, has_bare_pointers: bool) -> String {
         self.count(&self.procedure.body);
         let mut vars = self.procedure.params.iter();
         let mut params: Vec<String> = Vec::new();
         for param in &function.params {
-            let extents: Vec<String> = (0..param.dims.len()).map(|axis| format!("{}.{axis}", param.name)).collect();
+            let rank: usize = if has_bare_pointers { 0 } else { param.dims.len() };
+            let extents: Vec<String> = (0..rank).map(|axis| format!("{}.{axis}", param.name)).collect();
             for (name, var) in std::iter::once(&param.name).chain(&extents).zip(&mut vars) {
                 self.texts[var.0 as usize].0 = name.clone();
             }
-            let shape: String = if extents.is_empty() { String::new() } else { format!("[{}]", extents.join(", ")) };
+            let shape: String = if param.dims.is_empty() { String::new() } else { format!("[{}]", extents.join(", ")) };
             params.push(format!("{}: {}{shape}", param.name, param.elem));
         }
         self.line(format!("function {}({})", function.name, params.join(", ")));

@@ -5,6 +5,7 @@ mod cover;
 pub(crate) mod explanation;
 pub(crate) mod json;
 mod loops;
+pub(crate) mod nests;
 pub(crate) mod profile;
 mod status;
 pub(crate) mod table;
@@ -19,7 +20,7 @@ use crate::rewrite::journal::Refusals;
 use crate::rewrite::rules::RuleSet;
 use crate::rewrite::{Activity, Profile, Stop};
 pub(crate) use cover::covers;
-pub(crate) use loops::loops;
+pub(crate) use loops::{loops, object_loops};
 pub(crate) use status::Status;
 
 /// How one compilation went. Pairs are before and after.

@@ -12,8 +12,9 @@ use crate::ir::{Const, Prim, Scalar};
 /// The most statements of a filter, before its branch and in it.
 const SIZE_LIMIT: usize = 200;
 
-/// Sets `is_filter` wherever it holds. Vectors of 32 bytes have no masked store of elements below 32 bits.
-pub(super) fn mark(procedure: &mut Procedure, vector_bytes: usize) {
+/// Sets `is_filter` wherever it holds, and tells whether it does anywhere. Vectors of 32 bytes have no masked store of elements below 32 bits.
+pub(super) fn mark(procedure: &mut Procedure, vector_bytes: usize) -> bool {
+    let mut has_any: bool = false;
     let least_bytes: usize = if vector_bytes >= 64 { 1 } else { 4 };
     let (classes, mut ones): (Classes, FxHashSet<Var>) = (Classes::of(procedure), FxHashSet::default());
     let mut pending: Vec<&mut Block> = vec![&mut procedure.body];
@@ -26,6 +27,7 @@ pub(super) fn mark(procedure: &mut Procedure, vector_bytes: usize) {
                     let is_apart: bool = is_apart(stmt, &classes);
                     if let Stmt::Loop(repeated) = stmt {
                         repeated.is_filter = is_apart;
+                        has_any |= is_apart;
                     }
                 }
                 _ => {}
@@ -33,6 +35,7 @@ pub(super) fn mark(procedure: &mut Procedure, vector_bytes: usize) {
             pending.extend(stmt.blocks_mut());
         }
     }
+    has_any
 }
 
 /// Whether a filter reads nothing that it writes, and has one store for each array.

@@ -152,10 +152,13 @@ pub(crate) struct Loop {
     pub test: Option<Block>,
     /// Yields the next value of everything carried.
     pub body: Block,
-    /// Set if iterations may run side by side in vector lanes, statement by statement: the loop has no `test`, carries
-    /// only reductions, and no iteration writes what another reads or writes. Which of several failures is reported
-    /// is then open. At most one loop of a nest has it.
+    /// Set if iterations may run side by side in vector lanes, statement by statement: the loop has no `test`, and
+    /// every dependence among as many iterations as its vectors hold runs from a statement to a later one. It carries
+    /// reductions, and *delays*: values whose next one is computed before their first use. Which of several failures is
+    /// reported is then open. At most one loop of a nest has it, and only an innermost one need not be independent.
     pub vector: Option<Vector>,
+    /// Set if it is a vector loop that mostly goes backward through memory, so that its lanes had better too.
+    pub descends: bool,
     /// Set if it is a vector loop that may pass over more memory than the caches hold.
     pub stream: Option<Stream>,
     /// Set if it is a [filter](super::filter) that reads nothing that it writes. Which of several failures is reported
@@ -257,6 +260,7 @@ impl Loop {
             test: None,
             body,
             vector: None,
+            descends: false,
             stream: None,
             is_filter: false,
             is_repeatable: false,

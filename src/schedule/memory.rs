@@ -7,6 +7,7 @@ use rustc_hash::FxHashSet;
 
 use super::loops::{Address, Block, Expr, POINTER, Procedure, Stmt, Var};
 
+#[derive(Default)]
 pub(super) struct Classes(Vec<u32>);
 
 /// What a statement does and needs, with all that is inside it.

@@ -1,11 +1,13 @@
 //! From covers to a loop program: code motion, buffers, range checks, the vector axis and threads.
 
+mod algebra;
 mod alike;
 mod clean;
 mod code;
 mod emit;
 mod fetch;
 mod filter;
+mod flatten;
 pub(crate) mod loops;
 mod memory;
 mod merge;
@@ -14,10 +16,13 @@ mod nest;
 mod overlap;
 mod place;
 mod plain;
+mod raise;
 mod reuse;
 mod share;
+mod strategy;
 mod stream;
 mod threads;
+pub(crate) mod trace;
 mod walk;
 
 use std::cell::{Cell, RefCell};
@@ -25,14 +30,17 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
-use crate::cover::{Action, Cover};
+use crate::cover::{Action, Cover, Estimates};
+use crate::nest::price::Prices;
+use crate::nest::{Builder, Target};
 use crate::ir::plain::Origin;
-use crate::ir::{Function, Instance, Math, Op, Tensor};
+use crate::ir::{Function, Instance, Math, Op, Param, Tensor};
 use crate::source::Result;
 use loops::{LoopProgram, Procedure, Var};
 use nest::Argument;
 pub(crate) use nest::Tuning;
 use place::Placement;
+use trace::Nest;
 pub(crate) use plain::Caller;
 pub(crate) use threads::{Threads, split};
 
@@ -63,41 +71,81 @@ pub(crate) struct Scanning {
     pub search_block: f64,
 }
 
+/// How loops are to be scheduled.
+pub(crate) struct Settings<'a> {
+    /// Without it, statements run as they were written and the loops of terms as they were emitted.
+    pub tunes: bool,
+    pub tuning: Tuning,
+    pub scanning: Scanning,
+    pub prices: Prices,
+    /// Those of the entry's arguments.
+    pub estimates: &'a Estimates,
+    pub rules: algebra::Rules<'a>,
+}
+
+/// All that runs when the entry is called.
+pub(crate) struct Scheduled {
+    pub loops: LoopProgram,
+    /// Those of the statements, if it has an origin.
+    pub nests: Vec<Nest>,
+    /// Whether the lifted terms are part of it.
+    pub is_lifted: bool,
+}
+
+impl Settings<'_> {
+    fn target(&self, signed_wraps: bool) -> Target {
+        Target { math: self.tuning.math, vector_bytes: self.tuning.vector_bytes, signed_wraps, prices: self.prices }
+    }
+
+    /// Runs the passes over a procedure in which different pointers lead to different memory, and gives the names of
+    /// those that reordered anything.
+    fn tune(&self, procedure: &mut Procedure, arguments: &[Argument]) -> Vec<&'static str> {
+        let Settings { tuning, scanning, .. } = self;
+        let mut passes: Vec<&'static str> = nest::tune(procedure, arguments, tuning);
+        if tuning.vector_bytes > 0 {
+            passes.extend(nest::search::probe(procedure, scanning.search_block, tuning.math).then_some("probe"));
+            stream::mark(procedure, arguments, scanning);
+            fetch::mark(procedure, scanning);
+            passes.extend(filter::mark(procedure, tuning.vector_bytes).then_some("compress"));
+            overlap::mark(procedure);
+        }
+        narrow::narrow(procedure);
+        passes
+    }
+
+    /// The outermost loops of a procedure that has these parameters.
+    pub fn nests(&self, procedure: &Procedure, params: &[Param]) -> Vec<Nest> {
+        let mut b: Builder = Builder::new(self.target(true));
+        let (_, body) = raise::raise(&mut b, procedure, params, self.estimates);
+        Nest::all_of(&b, &body)
+    }
+}
+
 impl Schedule {
-    /// All that runs when `entry` is called. Only a function that was lifted from C depends on its caller. Without
-    /// `tuning`, loops stay as they were scheduled.
-    pub fn for_caller(
-        &self,
-        entry: &Function,
-        caller: Caller,
-        tuning: Option<(&Tuning, &Scanning)>,
-    ) -> Arc<LoopProgram> {
-        let mut loops: LoopProgram = LoopProgram::clone(&self.loops);
-        if entry.origin.is_some() && caller == Caller::Pointers {
-            for procedure in &mut loops.procedures {
-                plain::trust(&mut procedure.body);
-                clean::clean(procedure);
-            }
-        }
-        if let Some((tuning, scanning)) = tuning {
+    /// Only a function that was lifted from C depends on its caller. `lifts` says whether its terms are to run where
+    /// they may. Without that, prices do.
+    pub fn for_caller(&self, entry: &Function, caller: Caller, settings: &Settings, lifts: Option<bool>) -> Scheduled {
+        let tuned = || {
+            let mut loops: LoopProgram = LoopProgram::clone(&self.loops);
             for (position, procedure) in loops.procedures.iter_mut().enumerate() {
-                let arguments: Vec<Argument> =
-                    if position == 0 { arguments(entry, procedure, caller) } else { Vec::new() };
-                nest::tune(procedure, &arguments, tuning);
-                if tuning.vector_bytes > 0 {
-                    nest::search::probe(procedure, scanning.search_block, tuning.math);
-                    stream::mark(procedure, if position == 0 { &entry.params } else { &[] }, scanning);
-                    fetch::mark(procedure, scanning);
-                    filter::mark(procedure, tuning.vector_bytes);
-                    overlap::mark(procedure);
+                if entry.origin.is_some() && caller == Caller::Pointers {
+                    plain::trust(&mut procedure.body);
+                    clean::clean(procedure);
                 }
-                narrow::narrow(procedure);
+                if settings.tunes {
+                    let arguments: Vec<Argument> = if position == 0 { arguments(entry, procedure, caller) } else { Vec::new() };
+                    settings.tune(procedure, &arguments);
+                }
             }
+            loops
+        };
+        match entry.origin.as_deref() {
+            Some(origin) => {
+                let lifted: plain::Lifted = plain::Lifted { function: entry, loops: &self.loops, tuned: &tuned, copies: self.copies, lifts };
+                plain::dispatch(&lifted, origin, caller, settings)
+            }
+            None => Scheduled { loops: tuned(), nests: Vec::new(), is_lifted: true },
         }
-        Arc::new(match entry.origin.as_deref() {
-            Some(origin) => plain::dispatch(entry, origin, &loops, self.copies, caller),
-            None => loops,
-        })
     }
 }
 
@@ -111,6 +159,7 @@ fn arguments(entry: &Function, procedure: &Procedure, caller: Caller) -> Vec<Arg
         arguments.extend((words.len() > 1).then(|| Argument {
             pointer: words[0],
             extents: exists.then(|| words[1..].to_vec()),
+            lengths: Some(words[1..].to_vec()),
             is_scratch: origin.is_some_and(|origin| origin.is_scratch(position)),
         }));
     }

@@ -9,24 +9,21 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::Scanning;
 use super::code::{Code, Range, Scope};
 use super::loops::{Address, Block, Expr, Loop, Procedure, Stmt, Stream, Var};
+use super::nest::Argument;
 use super::memory::{Classes, Effects};
-use crate::ir::{ELEMENT_LIMIT, Param, Prim};
+use crate::ir::{ELEMENT_LIMIT, Prim};
 
 /// How deep in loops and branches vector loops are looked for.
 const DEPTH_LIMIT: usize = 32;
 
-/// Marks the nests that may fill enough. `params` are those of the procedure, if they are known.
-pub(super) fn mark(procedure: &mut Procedure, params: &[Param], scanning: &Scanning) {
+/// Marks the nests that may fill enough.
+pub(super) fn mark(procedure: &mut Procedure, arguments: &[Argument], scanning: &Scanning) {
     if !(scanning.stream_bytes + scanning.stream_row_bytes).is_finite() {
         return;
     }
-    let (mut words, mut extents): (&[Var], FxHashMap<Var, Vec<Var>>) = (&procedure.params, FxHashMap::default());
-    for param in params {
-        if let Some([pointer, own @ ..]) = words.split_off(..1 + param.dims.len()) {
-            extents.insert(*pointer, own.to_vec());
-        }
-    }
-    let (code, classes): (Code, Classes) = (Code::beside(procedure), Classes::of(procedure));
+    let (mut code, classes): (Code, Classes) = (Code::beside(procedure), Classes::of(procedure));
+    let unknown: Var = code.number(ELEMENT_LIMIT - 1);
+    let extents = arguments.iter().map(|it| (it.pointer, it.lengths.clone().unwrap_or_else(|| vec![unknown]))).collect();
     let (least_bytes, least_row_bytes): (i64, i64) = (scanning.stream_bytes as i64, scanning.stream_row_bytes as i64);
     let mut marker: Marker = Marker { code, classes, extents, least_bytes, least_row_bytes };
     marker.block(&mut procedure.body, 0);

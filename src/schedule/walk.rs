@@ -99,6 +99,23 @@ impl Stmt {
     }
 }
 
+impl Block {
+    /// Changes every variable in it.
+    pub fn rename(&mut self, name: &impl Fn(Var) -> Var) {
+        for stmt in &mut self.stmts {
+            stmt.operands_mut().into_iter().for_each(|var| *var = name(*var));
+            stmt.results_mut().into_iter().for_each(|var| *var = name(*var));
+            if let Stmt::Loop(repeated) = stmt {
+                let Loop { index, carried, spares, .. } = &mut **repeated;
+                let spares = spares.iter_mut().flat_map(|spare| [&mut spare.var, &mut spare.count]);
+                carried.iter_mut().map(|it| &mut it.var).chain([index]).chain(spares).for_each(|var| *var = name(*var));
+            }
+            stmt.blocks_mut().into_iter().for_each(|inner| inner.rename(name));
+        }
+        self.yields.iter_mut().for_each(|var| *var = name(*var));
+    }
+}
+
 impl Loop {
     /// The variables that describe its buckets and its stream.
     pub fn mark_operands(&self) -> impl Iterator<Item = Var> {

@@ -125,4 +125,16 @@ impl Code {
         self.push(Stmt::Slot(pointer, (count as usize * elem.bytes()).div_ceil(8) as u32));
         pointer
     }
+
+    /// Writes the body of a procedure for these arguments, and gives what it yields.
+    pub fn inline(&mut self, mut procedure: Procedure, args: &[Var]) -> Vec<Var> {
+        let mut names: Vec<Var> = procedure.types.iter().map(|&ty| self.variable(ty, None, None)).collect();
+        procedure.params.iter().zip(args).for_each(|(param, &arg)| names[param.0 as usize] = arg);
+        procedure.body.rename(&|var| names[var.0 as usize]);
+        for stmt in procedure.body.stmts {
+            stmt.results().into_iter().for_each(|var| self.variables[var.0 as usize].block = Some(self.here()));
+            self.push(stmt);
+        }
+        procedure.body.yields
+    }
 }

@@ -50,7 +50,7 @@ impl Buffers {
                 pending.extend(stmt.blocks());
             }
         }
-        for Argument { pointer, extents, is_scratch } in arguments {
+        for Argument { pointer, extents, is_scratch, .. } in arguments {
             buffers.filled.extend(extents.clone().map(|extents| (*pointer, extents)));
             buffers.free.extend(extents.clone().filter(|_| *is_scratch).map(|extents| (*pointer, extents)));
         }

@@ -72,6 +72,8 @@ pub(super) struct Argument {
     pub pointer: Var,
     /// Set if all the elements of this shape are known to exist.
     pub extents: Option<Vec<Var>>,
+    /// A shape that no access leaves, if one is known.
+    pub lengths: Option<Vec<Var>>,
     /// Whether any of those may be left holding anything.
     pub is_scratch: bool,
 }
@@ -89,23 +91,32 @@ struct Pass<'a> {
 /// Writes what takes the place of the first statements of a list, and tells how many those are.
 type Rewrite<'a> = &'a dyn Fn(&mut Pass, &[Stmt]) -> Option<usize>;
 
-pub(super) fn tune(procedure: &mut Procedure, arguments: &[Argument], tuning: &Tuning) {
+/// Gives the names of the passes that changed anything.
+pub(super) fn tune(procedure: &mut Procedure, arguments: &[Argument], tuning: &Tuning) -> Vec<&'static str> {
     if !has_nest(&procedure.body, 2) {
-        return;
+        return Vec::new();
     }
     settle::settle(procedure, arguments);
     let buffers: alternate::Buffers = alternate::Buffers::of(procedure, arguments);
-    run(procedure, tuning, &|pass, stmts| alternate::alternate(pass, stmts, &buffers));
-    run(procedure, tuning, &eliminate::block);
-    run(procedure, tuning, &tiles::tile);
-    if run(procedure, tuning, &columns::interchange) {
-        merge(procedure, &Fills::default());
+    let passes: [(&str, Rewrite); 8] = [
+        ("double-buffer", &|pass, stmts| alternate::alternate(pass, stmts, &buffers)),
+        ("block", &eliminate::block),
+        ("tile", &tiles::tile),
+        ("sweep", &columns::interchange),
+        ("strip-mine", &strips::cut),
+        ("jam", &jam::jam),
+        ("jam-triangle", &stagger::stagger),
+        ("skew", &waves::skew),
+    ];
+    let mut changed: Vec<&'static str> = Vec::new();
+    for (name, rewrite) in passes {
+        if run(procedure, tuning, rewrite) {
+            changed.push(name);
+            (name == "sweep").then(|| merge(procedure, &Fills::default()));
+        }
     }
-    run(procedure, tuning, &strips::cut);
-    run(procedure, tuning, &jam::jam);
-    run(procedure, tuning, &stagger::stagger);
-    run(procedure, tuning, &waves::skew);
     apply(procedure, tuning, |pass, body| pass.add_scalar_versions(body, &FxHashSet::default(), 0));
+    changed
 }
 
 /// Whether a block has loops within loops to this depth.

@@ -25,18 +25,20 @@ enum Trigger {
     Compares(Prim, Var, Var, bool),
 }
 
-/// Rewrites each search to take `block` iterations at a time, rounded down to a power of 2.
-pub(in crate::schedule) fn probe(procedure: &mut Procedure, block: f64, math: Math) {
+/// Rewrites each search to take `block` iterations at a time, rounded down to a power of 2, and tells whether there is one.
+pub(in crate::schedule) fn probe(procedure: &mut Procedure, block: f64, math: Math) -> bool {
     // This also rids a filter of the pointers that it carries.
     settle::settle(procedure, &[]);
     if !(2.0..1e6).contains(&block) {
-        return;
+        return false;
     }
     let mut code: Code = Code::beside(procedure);
-    if find(&mut code, &mut procedure.body, 1 << (block as i64).ilog2(), math, 0) {
+    let has_changed: bool = find(&mut code, &mut procedure.body, 1 << (block as i64).ilog2(), math, 0);
+    if has_changed {
         code.join(procedure);
         clean(procedure);
     }
+    has_changed
 }
 
 fn find(code: &mut Code, block: &mut Block, size: i64, math: Math, depth: usize) -> bool {

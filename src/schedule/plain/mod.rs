@@ -1,19 +1,23 @@
-//! The entry of a function that was lifted from statements: a test of the arguments, the scheduled terms if it passes,
-//! and else the statements as they were written.
+//! The entry of a function that was lifted from statements. The statements are scheduled too, and the cheaper of the
+//! two runs. The terms hold only where a test of the arguments passes, so the statements stay behind that.
 
 mod statements;
+mod written;
 
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
-use super::Copies;
 use super::clean::clean;
 use super::code::{Code, Scope};
-use super::loops::{Block, Expr, LoopProgram, POINTER, Procedure, Stmt, Var};
+use super::loops::{Block, LoopProgram, POINTER, Procedure, Stmt, Var};
+use super::raise::raise;
+use super::trace::Nest;
+use super::{Copies, Scheduled, Settings};
 use crate::ir::plain::{self, Input, Origin};
-use crate::ir::{ELEMENT_LIMIT, Fault, Function, Id, Node, Op, Prim, Tensor};
-use statements::{Buffer, Writer};
+use crate::ir::{ELEMENT_LIMIT, Fault, Function, Id, Node, Op, Param, Prim, Scalar, Tensor};
+use crate::nest::Builder;
+use crate::nest::price::{self, Estimate};
 
 /// How the entry gets its arrays.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,79 +28,94 @@ pub(crate) enum Caller {
     Pointers,
 }
 
-/// `lifted` is the schedule of `function`. It is left out if it would copy an array in each iteration of a loop.
-pub(crate) fn dispatch(
-    function: &Function,
-    origin: &Origin,
-    lifted: &LoopProgram,
-    copies: Copies,
-    caller: Caller,
-) -> LoopProgram {
-    let Procedure { name, types, params: words, mut body } = lifted.procedures[0].clone();
-    let code: Code = Code::continuing(&types, &words);
-    let mut writer: Writer = Writer::new(code, &origin.plain, lifted.tables.clone(), caller == Caller::Tensors);
-    let (mut rest, mut params): (&[Var], Vec<Var>) = (&words, Vec::new());
+/// The terms that the statements were lifted to.
+pub(super) struct Lifted<'a> {
+    pub function: &'a Function,
+    /// Their loops as they were emitted, and what tunes those.
+    pub loops: &'a LoopProgram,
+    pub tuned: &'a dyn Fn() -> LoopProgram,
+    pub copies: Copies,
+    /// Whether they are to run where they may, if prices are not to say.
+    pub lifts: Option<bool>,
+}
+
+/// The entry: the statements, and before them the lifted terms if those are cheaper and a test can tell where they hold.
+pub(super) fn dispatch(lifted: &Lifted, origin: &Origin, caller: Caller, settings: &Settings) -> Scheduled {
+    let mut tables: Vec<Arc<Tensor>> = lifted.loops.tables.clone();
+    let (written, mut nests): (Procedure, Vec<Nest>) = written::written(origin, caller, settings, &mut tables);
+    let mut code: Code = Code::new();
     let mut inputs: Vec<Vec<Var>> = Vec::new();
     for (param, fixed) in origin.sizes.params.iter().zip(&origin.fixed) {
         inputs.push(match fixed {
-            Some(value) => writer.literal(&Arc::new(value.clone())),
-            None => rest.split_off(..1 + param.dims.len()).expect("each parameter has its words").to_vec(),
+            Some(value) if value.shape().is_empty() => vec![code.value(value.get(0))],
+            Some(value) => std::iter::once(code.null()).chain(value.shape().iter().map(|&it| code.number(it as i64))).collect(),
+            None if param.dims.is_empty() => vec![code.fresh(param.elem)],
+            None => std::iter::once(POINTER).chain(param.dims.iter().map(|_| Scalar::I64)).map(|ty| code.fresh(ty)).collect(),
         });
     }
-    let mut sizes: Sizes = Sizes { origin, inputs, values: FxHashMap::default() };
-    let mut lifted_extents: Vec<Stmt> = Vec::new();
+    let (mut sizes, mut params): (Sizes, Vec<Var>) = (Sizes { origin, inputs, values: FxHashMap::default() }, Vec::new());
     for input in origin.open() {
         params.extend(&sizes.inputs[input][..if caller == Caller::Tensors { sizes.inputs[input].len() } else { 1 }]);
         for (axis, about) in origin.axes[input].iter().enumerate().filter(|_| caller == Caller::Pointers) {
-            let code: &mut Code = &mut writer.code;
-            let extent: Var =
-                about.assumed.map(|term| sizes.value(code, term)).unwrap_or_else(|| code.number(ELEMENT_LIMIT - 1));
-            let (word, zero): (&mut Var, Var) = (&mut sizes.inputs[input][1 + axis], code.number(0));
-            lifted_extents.push(Stmt::Let(*word, Expr::Prim(Prim::Max, [extent, zero][..].into())));
+            let extent: Var = about.assumed.map(|term| sizes.value(&mut code, term)).unwrap_or_else(|| code.number(ELEMENT_LIMIT - 1));
             // The test refuses a declared extent that is not positive, so that needs no clamp.
-            *word = if about.assumed == about.declared { extent } else { code.with(Prim::Max, extent, 0) };
+            sizes.inputs[input][1 + axis] = if about.assumed == about.declared { extent } else { code.with(Prim::Max, extent, 0) };
         }
     }
-    body.stmts.splice(..0, lifted_extents);
-    for (input, words) in origin.plain.inputs.iter().zip(&sizes.inputs) {
-        match *input {
-            Input::Variable(variable) => writer.variables[variable] = Some(words[0]),
-            Input::Array(array) => {
-                writer.buffers[array] = Some(Buffer { pointer: words[0], extents: words[1..].to_vec() })
-            }
-        }
-    }
-    let fits: Var = match sizes.fits(&mut writer.code, caller, copies) {
+    let words: Vec<Var> = origin.open().flat_map(|input| sizes.inputs[input].clone()).collect();
+    let fits: Option<Var> = sizes.fits(&mut code, caller, lifted.copies).filter(|&fits| code.int(fits) != Some(0) && lifted.lifts != Some(false));
+    let terms: Option<LoopProgram> = fits.map(|_| (lifted.tuned)()).filter(|terms| {
+        lifted.lifts.is_some() || is_cheaper([&terms.procedures[0], &written], &lifted.function.params, settings, &mut nests)
+    });
+    let (is_lifted, mut others): (bool, Vec<Procedure>) = (terms.is_some(), terms.map(|it| it.procedures).unwrap_or_default());
+    let mut yields: Vec<Var> = match fits.filter(|_| is_lifted) {
+        None => code.inline(written, &words),
         Some(fits) => {
-            let has_memory: Var = writer.can_allocate();
-            writer.code.all(&[fits, has_memory])
-        }
-        None => writer.code.truth(false),
-    };
-
-    body.yields.truncate(usize::from(origin.plain.result.is_some()));
-    let code: &mut Code = &mut writer.code;
-    let mut yields: Vec<Var> = match code.int(fits) {
-        Some(0) => writer.run(),
-        Some(_) => {
-            body.stmts.into_iter().for_each(|stmt| code.push(stmt));
-            body.yields
-        }
-        None => {
-            code.enter(Scope::Arm(None));
-            let result: Vec<Var> = writer.run();
-            let written: Block = writer.code.close(result);
-            writer.code.branch(fits, body, written, false)
+            let mut terms: Procedure = others.remove(0);
+            terms.body.yields.truncate(usize::from(origin.plain.result.is_some()));
+            let mut tests: Vec<Var> = vec![fits];
+            if !origin.plain.requests.is_empty() {
+                tests.extend(code.inline(written::can_allocate(origin, caller, settings, &mut tables), &words));
+            }
+            let fits: Var = code.all(&tests);
+            match code.int(fits) {
+                Some(_) => code.inline(terms, &words),
+                None => {
+                    let [then, otherwise]: [Block; 2] = [terms, written].map(|version| {
+                        code.enter(Scope::Arm(None));
+                        let result: Vec<Var> = code.inline(version, &words);
+                        code.close(result)
+                    });
+                    code.branch(fits, then, otherwise, false)
+                }
+            }
         }
     };
     let open: Vec<usize> = origin.open().collect();
-    for param in function.outputs.iter().filter_map(|output| output.into).filter(|_| caller == Caller::Tensors) {
+    for param in lifted.function.outputs.iter().filter_map(|output| output.into).filter(|_| caller == Caller::Tensors) {
         yields.extend(&sizes.inputs[open[param]]);
     }
-    let mut entry: Procedure = writer.code.finish(name, params, yields);
+    let mut entry: Procedure = code.finish(lifted.loops.procedures[0].name.clone(), params, yields);
     clean(&mut entry);
-    let procedures = std::iter::once(entry).chain(lifted.procedures[1..].iter().cloned());
-    LoopProgram { procedures: procedures.collect(), tables: writer.tables, ..lifted.clone() }
+    let procedures: Vec<Procedure> = std::iter::once(entry).chain(others).collect();
+    Scheduled { loops: LoopProgram { procedures, tables, math: lifted.loops.math }, nests, is_lifted }
+}
+
+/// Whether the lifted terms are to be preferred to the statements. The nests are told which has lost.
+fn is_cheaper(versions: [&Procedure; 2], params: &[Param], settings: &Settings, nests: &mut [Nest]) -> bool {
+    let [(b, terms), (_, statements)]: [(Builder, Estimate); 2] = versions.map(|procedure| {
+        let mut b: Builder = Builder::new(settings.target(true));
+        let (_, body) = raise(&mut b, procedure, params, settings.estimates);
+        let estimate: Estimate = price::of_block(&b, &body);
+        (b, estimate)
+    });
+    let share: f64 = terms.cycles / statements.cycles.max(1.0);
+    let mut is_cheaper: bool = share <= settings.prices.lifting_margin || nests.is_empty();
+    if let Ok(force) = std::env::var("FORCE") { eprintln!("SHARE {share:.2} {:.0} {:.0}", terms.cycles, statements.cycles); is_cheaper = match force.as_str() { "lift" => true, "written" => false, _ => is_cheaper } }
+    for nest in nests {
+        if is_cheaper { nest.lifted_as(&b, &terms, share) } else { nest.rivals.push(("lift", nest.cost * share)) }
+    }
+    is_cheaper
 }
 
 /// Whether two spans of memory, each a start and a length, share nothing. Addresses wrap, so that is one comparison:
@@ -181,20 +200,6 @@ impl Sizes<'_> {
             }
         }
         Some(code.all(&tests))
-    }
-}
-
-impl Writer<'_> {
-    /// The words of a known scalar or array.
-    fn literal(&mut self, value: &Arc<Tensor>) -> Vec<Var> {
-        if value.shape().is_empty() {
-            return vec![self.code.value(value.get(0))];
-        }
-        let position: usize =
-            self.tables.iter().position(|table| Arc::ptr_eq(table, value)).unwrap_or(self.tables.len());
-        self.tables.extend((position == self.tables.len()).then(|| value.clone()));
-        let pointer: Var = self.code.define(Expr::Table(position as u32), POINTER, true);
-        std::iter::once(pointer).chain(value.shape().iter().map(|&extent| self.code.number(extent as i64))).collect()
     }
 }
 

@@ -15,6 +15,12 @@ const UNROLLED_STATEMENTS: usize = 16;
 const UNROLL: i64 = 8;
 /// The fewest iterations of a reduction through a gather that are worth vectors.
 const GATHERED_FROM: i64 = 40;
+/// How many branches and loops may lie inside one another in an arm that is written a second time, without masks.
+const UNMASKED_DEPTH: usize = 2;
+
+fn depth(block: &Block) -> usize {
+    block.stmts.iter().flat_map(Stmt::blocks).map(|inner| 1 + depth(inner)).max().unwrap_or(0)
+}
 
 /// One field of everything that a loop carries.
 pub(super) fn column(repeat: &Loop, field: impl Fn(&Carried) -> Var) -> Vec<Var> {
@@ -86,10 +92,15 @@ impl Lowerer<'_> {
         let masks: Vec<Word> = self.within(cond);
         let outer: Vec<Word> = std::mem::replace(&mut self.masks, masks);
         let mut words: Vec<Word> = vec![int(0); self.forms(results).len()];
-        if self.plan.as_ref().is_some_and(|plan| plan.wants_guard(block)) || self.raises_without_mask(block) {
+        // Under AVX2 a masked store takes as long as a dozen others, so it is worth two branches to avoid it.
+        let stores: bool = self.b.isa == Isa::Avx2 && contains(block, &|stmt| matches!(stmt, Stmt::Store(..)));
+        if stores || self.plan.as_ref().is_some_and(|plan| plan.wants_guard(block)) || self.raises_without_mask(block) {
             let mut done: Label = Label::new(self.forms(results));
             self.b.open_scope();
             self.leave_if_idle(&mut done, &words);
+            if stores && outer.iter().all(|&mask| mask == TRUE) && depth(block) <= UNMASKED_DEPTH {
+                self.unmasked_if_full(block, results, &mut done);
+            }
             words = self.arm(block, results);
             words = self.meet(done, &words);
         } else {
@@ -97,6 +108,21 @@ impl Lowerer<'_> {
         }
         self.masks = outer;
         words
+    }
+
+    /// Runs an arm without masks and leaves by `done`, if all lanes take it.
+    fn unmasked_if_full(&mut self, block: &Block, results: &[Var], done: &mut Label) {
+        let form: Form = self.packed(Scalar::Bool);
+        let all: Word = self.masks.clone().into_iter().fold(TRUE, |all, mask| self.b.prim(Prim::And, form, &[all, mask]));
+        let idle: Word = self.b.prim(Prim::Not, form, &[all]);
+        let some_idle: Cc = self.b.any(self.lanes, &[idle]);
+        let fork: usize = self.b.branch(!some_idle, Placement::InLine);
+        let full: Vec<Word> = vec![TRUE; self.masks.len()];
+        let masks: Vec<Word> = std::mem::replace(&mut self.masks, full);
+        let words: Vec<Word> = self.arm(block, results);
+        self.masks = masks;
+        self.b.jump(done, &words);
+        self.b.otherwise(fork);
     }
 
     /// Whether an arm must be skipped if no lane takes it, because a uniform operation in it could raise a
@@ -201,7 +227,9 @@ impl Lowerer<'_> {
         let vectorize: bool = repeat.vector.is_some() && self.plan.is_none() && self.b.isa.vector_bytes() > 0;
         let sifts: bool = repeat.is_filter && self.plan.is_none() && self.b.isa != Isa::Scalar;
         let results: Vec<Word> = if let Some(plan) = vectorize.then(|| Plan::new(repeat, self.types)).flatten() {
-            if plan.gathers && !repeat.carried.is_empty() && is_innermost(repeat) {
+            if !plan.delays.is_empty() {
+                self.delaying_loop(repeat, plan)
+            } else if plan.gathers && !repeat.carried.is_empty() && is_innermost(repeat) {
                 self.gathering_loop(repeat, plan)
             } else {
                 self.vector_loop(repeat, plan)
@@ -265,19 +293,25 @@ impl Lowerer<'_> {
         })
     }
 
-    /// The bound is tested before the loop and at its bottom. A step above 1 could carry the index past the greatest
-    /// `i64`, so such a loop counts the distance that is left instead.
     fn uniform_loop(&mut self, repeat: &Loop) -> Vec<Word> {
-        let (hi, vars) = (self.scalar(repeat.hi), column(repeat, |carried| carried.var));
+        let vars: Vec<Var> = column(repeat, |carried| carried.var);
         let (forms, inits) = (self.forms(&vars), self.words(&vars, &column(repeat, |carried| carried.init)));
         let mut inits: Vec<Word> = self.unrolled_groups(repeat, &forms, &inits);
         let lo: Word = inits.remove(forms.len());
+        self.scalar_loop(repeat, lo, inits, true)
+    }
+
+    /// The iterations from `lo` on, one at a time. The bound is tested before the loop and at its bottom. A step above
+    /// 1 could carry the index past the greatest `i64`, so such a loop counts the distance that is left instead.
+    pub(super) fn scalar_loop(&mut self, repeat: &Loop, lo: Word, inits: Vec<Word>, hot: bool) -> Vec<Word> {
+        let (hi, vars) = (self.scalar(repeat.hi), column(repeat, |carried| carried.var));
+        let forms: Vec<Form> = self.forms(&vars);
         let enters: Word = self.b.prim(Prim::Lt, INDEX, &[lo, hi]);
         self.when(enters, &forms, &inits, |this, exit| {
             let mut counters: Vec<Word> = vec![lo];
             counters.extend((repeat.step > 1).then(|| this.b.prim(Prim::Sub, INDEX, &[hi, lo])));
             let all: Vec<Form> = [&forms[..], &vec![INDEX; counters.len()]].concat();
-            let carried: Vec<Word> = this.enter_loop(repeat, all, &[&inits[..], &counters].concat(), true);
+            let carried: Vec<Word> = this.enter_loop(repeat, all, &[&inits[..], &counters].concat(), hot);
             let (current, counters): (&[Word], &[Word]) = carried.split_at(forms.len());
             this.bind(&vars, current);
             this.values[repeat.index.0 as usize] = Value::Uniform(counters[0]);

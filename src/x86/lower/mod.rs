@@ -5,6 +5,7 @@
 //! computed by scalar instructions, which run only while at least one lane is active.
 
 mod control;
+mod delay;
 mod fields;
 mod filter;
 mod shapes;
@@ -62,14 +63,18 @@ struct Lowerer<'a> {
 
 impl Lowerer<'_> {
     fn block(&mut self, block: &Block) {
+        self.stmts(&block.stmts);
+    }
+
+    fn stmts(&mut self, stmts: &[Stmt]) {
         let (mut at, mut loaded): (usize, Vec<usize>) = (0, Vec::new());
-        while let Some(stmt) = block.stmts.get(at) {
+        while let Some(stmt) = stmts.get(at) {
             if let Some(early) = loaded.iter().position(|&position| position == at) {
                 loaded.swap_remove(early);
                 at += 1;
-            } else if let Some(positions) = self.load_fields(&block.stmts[at..]) {
+            } else if let Some(positions) = self.load_fields(&stmts[at..]) {
                 loaded.extend(positions.into_iter().map(|position| at + position));
-            } else if let Some(taken) = self.store_fields(&block.stmts[at..]) {
+            } else if let Some(taken) = self.store_fields(&stmts[at..]) {
                 at += taken;
             } else {
                 self.stmt(stmt);

@@ -49,6 +49,8 @@ pub(super) struct Plan {
     pub strides: Vec<Var>,
     /// Whether it loads from computed positions.
     pub gathers: bool,
+    /// As [`delays`](super::delay::delays) gives them.
+    pub delays: Vec<(usize, usize)>,
 }
 
 impl Plan {
@@ -56,8 +58,9 @@ impl Plan {
     pub fn new(repeat: &Loop, types: &[Scalar]) -> Option<Plan> {
         use Prim::{Add, And, Greater, Lesser, Max, Min, Mul, Or, Xor};
         let reduces = |prim: Prim| matches!(prim, Add | Mul | Min | Max | Lesser | Greater | And | Or | Xor);
-        let is_free: bool = repeat.carried.iter().all(|carried| carried.reduction.is_some_and(reduces));
-        if repeat.test.is_some() || !(is_free || repeat.is_filter) {
+        let delays: Vec<(usize, usize)> = if repeat.is_filter { Vec::new() } else { super::delay::delays(repeat, types)? };
+        let is_free: bool = repeat.carried.iter().all(|carried| carried.reduction.is_none_or(reduces));
+        if repeat.test.is_some() || !is_free || (repeat.step != 1 && !delays.is_empty()) {
             return None;
         }
         let plan: Plan = Plan {
@@ -66,6 +69,7 @@ impl Plan {
             widest: 4,
             strides: Vec::new(),
             gathers: false,
+            delays,
         };
         let mut analysis: Analysis<'_> =
             Analysis { plan, types, factors: Default::default(), round: 0, settled: false };

@@ -26,7 +26,12 @@ const COUNT: Form = Form::scalar(Scalar::U64);
 const ALIGNED_FROM: i64 = 5;
 
 fn operator(carried: &Carried) -> Prim {
-    carried.reduction.expect("a planned loop carries only reductions")
+    carried.reduction.expect("what is no delay is a reduction")
+}
+
+/// How many vectors the main loop takes at once.
+pub(super) fn copies(repeat: &Loop) -> usize {
+    repeat.vector.map_or(1, |vector| usize::from(vector.unroll).clamp(1, 8).next_power_of_two())
 }
 
 /// What leaves every value as it is, if `prim` does not give `x` for `x` and `x`.
@@ -74,8 +79,7 @@ impl Lowerer<'_> {
             false => FALSE,
         };
         let (lo, count): (Word, Word) = self.align(repeat, lo, count).unwrap_or((lo, count));
-        let copies: usize =
-            repeat.vector.map_or(1, |vector| usize::from(vector.unroll).clamp(1, 8).next_power_of_two());
+        let copies: usize = copies(repeat);
         let group: i64 = copies as i64 * i64::from(self.lanes);
         let forms: Vec<Form> = self.forms(&column(repeat, |carried| carried.var));
         let starts: Vec<Word> = repeat.carried.iter().map(|carried| self.start(carried)).collect();
@@ -161,12 +165,12 @@ impl Lowerer<'_> {
     }
 
     /// What each lane of an accumulator starts with.
-    fn start(&mut self, carried: &Carried) -> Word {
+    pub(super) fn start(&mut self, carried: &Carried) -> Word {
         let ty: Scalar = self.ty(carried.var);
-        neutral(operator(carried), ty).unwrap_or_else(|| self.b.splat(self.packed(ty), self.scalar(carried.init)))
+        carried.reduction.and_then(|prim| neutral(prim, ty)).unwrap_or_else(|| self.b.splat(self.packed(ty), self.scalar(carried.init)))
     }
 
-    fn result(&mut self, carried: &Carried, accumulator: Word) -> Word {
+    pub(super) fn result(&mut self, carried: &Carried, accumulator: Word) -> Word {
         let (prim, ty): (Prim, Scalar) = (operator(carried), self.ty(carried.var));
         let combined: Word = self.b.reduce(prim, self.packed(ty), accumulator);
         neutral(prim, ty)
@@ -176,15 +180,21 @@ impl Lowerer<'_> {
     /// The body for the iterations from `index` on. Gives the new accumulators.
     fn iterations(&mut self, repeat: &Loop, index: Word, accumulators: &[Word]) -> Vec<Word> {
         let vars: Vec<Var> = column(repeat, |carried| carried.var);
-        self.values[repeat.index.0 as usize] = Value::Linear { first: index, stride: int(repeat.step) };
+        let is_free: bool = repeat.carried.iter().all(|it| it.reduction.is_some()) && self.masks.iter().all(|&it| it == TRUE);
+        self.values[repeat.index.0 as usize] = if repeat.descends && is_free {
+            let last: i64 = (self.masks.len() as i64 * i64::from(self.lanes) - 1) * repeat.step;
+            Value::Linear { first: self.b.prim(Prim::Add, INDEX, &[index, int(last)]), stride: int(-repeat.step) }
+        } else {
+            Value::Linear { first: index, stride: int(repeat.step) }
+        };
         self.bind(&vars, accumulators);
-        self.block(&repeat.body);
+        self.body_with_delays(repeat);
         let yields: Vec<Word> = self.words(&vars, &repeat.body.yields);
         self.merge(&self.forms(&vars), &self.masks.clone(), &yields, accumulators)
     }
 
     /// Gives one accumulator for each reduction.
-    fn main_loop(&mut self, repeat: &Loop, copies: usize, [lo, end]: [Word; 2], starts: &[Word]) -> Vec<Word> {
+    pub(super) fn main_loop(&mut self, repeat: &Loop, copies: usize, [lo, end]: [Word; 2], starts: &[Word]) -> Vec<Word> {
         self.masks = vec![TRUE; copies];
         let forms: Vec<Form> = [vec![INDEX], self.forms(&column(repeat, |carried| carried.var))].concat();
         let inits: Vec<Word> = [lo].into_iter().chain(starts.iter().flat_map(|&start| vec![start; copies])).collect();
@@ -199,8 +209,8 @@ impl Lowerer<'_> {
     }
 
     fn combined(&mut self, carried: &Carried, sums: &[Word]) -> Word {
-        if let [only] = *sums {
-            return only;
+        if sums.len() == 1 || carried.reduction.is_none() {
+            return sums[sums.len() - 1];
         }
         let halves: Vec<Word> = sums.chunks(sums.len() / 2).map(|half| self.combined(carried, half)).collect();
         self.b.prim(operator(carried), self.packed(self.ty(carried.var)), &halves)

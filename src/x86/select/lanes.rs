@@ -150,6 +150,20 @@ impl Builder<'_> {
         self.op(Vpermps, form, &[Arg::Use(order), Arg::Any(reg)])
     }
 
+    /// The lanes of `own` moved up by one, with the top lane of `before` below them.
+    pub fn shifted(&mut self, form: Form, before: Word, own: Word) -> Word {
+        let [mut before, own]: [Reg; 2] = [before, own].map(|word| self.reg(form, word));
+        if self.avx512() {
+            let words: u8 = (form.bytes() - form.width()) / 4;
+            return self.op(Valignd, form, &[Arg::Use(own), Arg::Use(before), Arg::Imm(words.into())]);
+        }
+        // Bytes are shifted within each half, so each half is first given the one below it.
+        if form.bytes() == 32 {
+            before = self.op_of(Vperm2f128, (VECTOR, 32), &[Arg::Use(before), Arg::Use(own), Arg::Imm(0x21)]);
+        }
+        self.op(Vpalignr, form, &[Arg::Use(own), Arg::Use(before), Arg::Imm((16 - form.width()).into())])
+    }
+
     /// All lanes combined by `prim`, as a scalar.
     pub fn reduce(&mut self, prim: Prim, mut form: Form, word: Word) -> Word {
         if form.is_mask() {

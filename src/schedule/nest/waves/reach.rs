@@ -106,6 +106,8 @@ impl Pass<'_> {
                     });
                 }
                 (true, Some(slope), Some(row)) if !stays => {
+                    // Steps that each have rows of their own use nothing again.
+                    probe.slope(code, access, time.index).is_none_or(|it| code.int(it) == Some(0)).then_some(())?;
                     let zero: Var = code.number(0);
                     let offset: Var = code.at(access.place.flat, probe.value(row), zero);
                     let touched: [Var; 2] = code.hull(offset)?.into();
