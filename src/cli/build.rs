@@ -11,9 +11,9 @@ use crate::ir::Function;
 use crate::ir::boundary::Export;
 use crate::pipeline::{Compiler, Emit, Engine, Kernel, Options, Program};
 use crate::report::nests;
-use crate::schedule::Caller;
 use crate::runtime::Blas;
 use crate::runtime::files::write_whole;
+use crate::schedule::Caller;
 use crate::source::{Error, Result};
 
 #[derive(clap::Args)]
@@ -74,14 +74,17 @@ impl Build {
 
         let [output, header] = [&self.output, &header].map(|path| path.display().to_string());
         if self.json {
-            let mut fields = json!({ "output": output, "header": header, "symbol": export.label(), "link": object.link });
+            let mut fields =
+                json!({ "output": output, "header": header, "symbol": export.label(), "link": object.link });
             fields["nests"] = nests::json(&kernel.nests(Caller::Pointers), kernel.sites());
             text.into_iter().for_each(|text| fields["program"] = text.into());
             print_json(fields)?;
         } else {
             text.iter().try_for_each(|text| print(text))?;
             if compiler.has_vectors() && program.core.entry().origin.is_some() {
-                nests::hot_scalar_loops(&kernel.nests(Caller::Pointers), kernel.sites()).iter().for_each(|line| note(line));
+                nests::hot_scalar_loops(&kernel.nests(Caller::Pointers), kernel.sites())
+                    .iter()
+                    .for_each(|line| note(line));
             }
             note(&format!("wrote {output} and {header}\n{}", export::prototype(&export)));
             if !is_shared && !object.link.is_empty() {

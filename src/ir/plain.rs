@@ -136,6 +136,17 @@ pub(crate) struct Origin {
     pub scratch: Vec<usize>,
 }
 
+/// Some neighbouring statements that were lifted as a function of their own.
+#[derive(Clone, Debug)]
+pub(crate) struct Region {
+    /// The address of the first, in the [`Origin`] of the whole.
+    pub first: usize,
+    pub count: usize,
+    /// What that function is given, and the variable that gets its result.
+    pub inputs: Vec<Input>,
+    pub result: Option<usize>,
+}
+
 /// The extent of one axis of an input, from the scalar inputs alone.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Axis {

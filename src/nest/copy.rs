@@ -94,7 +94,11 @@ impl Copier {
             Stmt::If(branch) => {
                 let results: Vec<Var> = b.branch(self.value(branch.cond), branch.kind, |b, holds| {
                     let arm: &Block = &branch.arms[usize::from(!holds)];
-                    if branch.kind == Branch::InRange && !holds { self.block(b, arm) } else { self.block_with(b, arm, step) }
+                    if branch.kind == Branch::InRange && !holds {
+                        self.block(b, arm)
+                    } else {
+                        self.block_with(b, arm, step)
+                    }
                 });
                 self.bind_all(branch.results.iter().copied(), &results);
             }
@@ -119,7 +123,14 @@ impl Copier {
     }
 
     /// Takes `step` on a copy of a loop over another range. A loop of one iteration or none leaves no loop.
-    pub fn range(&mut self, b: &mut Builder, repeated: &Loop, [lo, hi]: [Poly; 2], inits: &[Var], step: Step) -> Vec<Var> {
+    pub fn range(
+        &mut self,
+        b: &mut Builder,
+        repeated: &Loop,
+        [lo, hi]: [Poly; 2],
+        inits: &[Var],
+        step: Step,
+    ) -> Vec<Var> {
         match hi.excess(&lo) {
             Some(..=0) => inits.to_vec(),
             Some(1) if repeated.test.is_none() => self.iteration(b, repeated, &lo, inits, step),
@@ -131,14 +142,28 @@ impl Copier {
     }
 
     /// Copies the body of a counted loop for one value of its index, and gives what it then carries.
-    pub fn iteration(&mut self, b: &mut Builder, repeated: &Loop, index: &Poly, carried: &[Var], step: Step) -> Vec<Var> {
+    pub fn iteration(
+        &mut self,
+        b: &mut Builder,
+        repeated: &Loop,
+        index: &Poly,
+        carried: &[Var],
+        step: Step,
+    ) -> Vec<Var> {
         self.bind(repeated.index, b.number(index));
         self.bind_all(repeated.carried.iter().map(|carried| carried.var), carried);
         self.block_with(b, &repeated.body, step)
     }
 
     /// A copy of a loop over a range and from these initial values, with `step` taken on the loops right inside it.
-    pub fn repeat(&mut self, b: &mut Builder, repeated: &Loop, [lo, hi]: [&Poly; 2], inits: &[Var], step: Step) -> Loop {
+    pub fn repeat(
+        &mut self,
+        b: &mut Builder,
+        repeated: &Loop,
+        [lo, hi]: [&Poly; 2],
+        inits: &[Var],
+        step: Step,
+    ) -> Loop {
         let originals = || repeated.carried.iter().map(|carried| carried.var);
         let (index, vars): (Var, Vec<Var>) = b.enter_loop(lo, hi, originals());
         self.bind(repeated.index, index);

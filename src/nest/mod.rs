@@ -59,7 +59,10 @@ pub(crate) enum Expr {
     /// `cond ? a : b`
     Select([Var; 3]),
     /// A polynomial, cut to the width of the variable being defined. It `is_exact` if that loses nothing.
-    Affine { value: Poly, is_exact: bool },
+    Affine {
+        value: Poly,
+        is_exact: bool,
+    },
 }
 
 /// One element of an array.

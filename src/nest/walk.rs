@@ -130,7 +130,12 @@ impl Block {
         for repeated in self.all().filter_map(Stmt::as_loop) {
             seen.extend(repeated.carried.iter().map(|carried| carried.var).chain([repeated.index]));
         }
-        self.stmts.iter().flat_map(Stmt::uses).chain(self.yields.iter().copied()).filter(|&var| seen.insert(var)).collect()
+        self.stmts
+            .iter()
+            .flat_map(Stmt::uses)
+            .chain(self.yields.iter().copied())
+            .filter(|&var| seen.insert(var))
+            .collect()
     }
 }
 
@@ -159,7 +164,8 @@ impl Loop {
 
     /// All that its statements read.
     pub fn uses(&self) -> FxHashSet<Var> {
-        let of = |block: &Block| block.stmts.iter().flat_map(Stmt::uses).chain(block.yields.clone()).collect::<Vec<_>>();
+        let of =
+            |block: &Block| block.stmts.iter().flat_map(Stmt::uses).chain(block.yields.clone()).collect::<Vec<_>>();
         self.blocks().flat_map(of).collect()
     }
 

@@ -12,7 +12,8 @@ use crate::ir::{Id, Node};
 use crate::report::explanation::{Chapter, Decision, Explanation, Obstacle};
 use crate::rewrite::rules::Rule;
 use crate::schedule::Caller;
-use crate::source::Result;
+use crate::schedule::trace::Nest;
+use crate::source::{Location, Result};
 
 impl Compiler {
     /// `watched` is a rule whose results are priced even if they lose.
@@ -29,10 +30,15 @@ impl Compiler {
             chapters.extend(self.chapter(covered, watched, &effort));
         };
         let kernel: Kernel = self.compile_observed(program, &|_| false, Some(&observer))?;
+        let nests: Vec<Nest> =
+            program.core.entry().origin.iter().flat_map(|_| kernel.nests(Caller::Pointers)).collect();
+        // What keeps the terms of a loop in order is of no interest once its statements run in lanes.
+        let has_lanes =
+            |at: &Location| nests.iter().any(|nest| nest.has_lanes && nest.locations.len() == 1 && nest.has(at));
         Ok(Explanation {
             report: kernel.report(),
-            notes: program.core.notes.clone(),
-            nests: if program.core.entry().origin.is_some() { kernel.nests(Caller::Pointers) } else { Vec::new() },
+            notes: program.core.notes.iter().filter(|(at, _)| !has_lanes(at)).cloned().collect(),
+            nests,
             sites: kernel.sites().clone(),
             chapters: chapters.into_inner().unwrap_or_else(PoisonError::into_inner),
         })

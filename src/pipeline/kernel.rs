@@ -3,11 +3,12 @@
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use super::{Compiler, Engine, Program, Setup, bind, routines_in, with_large_stack};
+use super::{Compiler, Engine, Options, Program, Setup, bind, routines_in, with_large_stack};
 use crate::cover::Cover;
 use crate::export::{self, Libraries, Object};
 use crate::front;
 use crate::ir::boundary::Export;
+use crate::ir::plain::Region;
 use crate::ir::{self, Op, Prim, Tensor};
 use crate::report::{self, Report};
 use crate::rewrite::rules::Rule;
@@ -192,16 +193,50 @@ impl Kernel {
         let is_unfused: bool = origin.is_some_and(|origin| origin.plain.is_unfused);
         let rules = |function: &ir::Function, saturates: bool| setup.cover_scalars(function, saturates, is_unfused);
         let (tuning, scanning, prices) = (setup.tuning(), setup.scanning(), setup.prices());
-        work(&Settings { tunes, tuning, scanning, prices, estimates: &self.source.estimates(), rules: &rules })
+        work(&Settings {
+            tunes,
+            tuning,
+            scanning,
+            prices,
+            estimates: &self.source.estimates(),
+            rules: &rules,
+            regions: &[],
+        })
     }
 
     fn version(&self, caller: Caller) -> &Version {
         let make = |settings: &Settings| {
-            let Scheduled { loops, nests, is_lifted } = self.schedule.for_caller(self.optimized.entry(), caller, settings, None);
+            let regions: Vec<(Region, Scheduled)> =
+                if caller == Caller::Pointers { self.regions() } else { Vec::new() };
+            let Scheduled { loops, nests, is_lifted } = self.schedule.for_caller(
+                self.optimized.entry(),
+                caller,
+                &Settings { regions: &regions, ..*settings },
+                None,
+            );
             let whole: Arc<LoopProgram> = Arc::new(loops);
             Version { threaded: split(&whole, &self.compiler.0.threading()), whole, nests, is_lifted }
         };
         self.versions[caller as usize].get_or_init(|| with_large_stack(|| self.with_settings(true, make)))
+    }
+
+    /// The parts that are worth lifting of a C function whose whole an object cannot use.
+    fn regions(&self) -> Vec<(Region, Scheduled)> {
+        let options: &Options = self.compiler.options();
+        let origin =
+            self.optimized.entry().origin.as_deref().filter(|it| it.fits_pointers.is_none() && options.optimize);
+        let scheduled = |(region, core): (Region, ir::Program)| {
+            let kernel: Kernel = self.compiler.compile(&self.source.with_core(core)).ok()?;
+            let entry: &ir::Function = kernel.optimized.entry();
+            let it: Scheduled = kernel
+                .with_settings(true, |settings| kernel.schedule.for_caller(entry, Caller::Pointers, settings, None));
+            (it.is_lifted && it.loops.procedures.len() == 1).then_some((region, it))
+        };
+        origin
+            .into_iter()
+            .flat_map(|it| front::c::regions(it, &self.optimized.sites, options.math))
+            .filter_map(scheduled)
+            .collect()
     }
 
     /// What became of each outermost loop, in what `run` runs or in an object.
@@ -209,7 +244,9 @@ impl Kernel {
         let (version, entry): (&Version, &ir::Function) = (self.version(caller), self.optimized.entry());
         match entry.origin {
             Some(_) => version.nests.clone(),
-            None => with_large_stack(|| self.with_settings(true, |it| it.nests(&version.whole.procedures[0], &entry.params))),
+            None => with_large_stack(|| {
+                self.with_settings(true, |it| it.nests(&version.whole.procedures[0], &entry.params))
+            }),
         }
     }
 
@@ -266,8 +303,10 @@ impl Kernel {
     pub(crate) fn count_bound(&self, args: Vec<Tensor>, budget: u64) -> Result<(Results, Counts)> {
         let (entry, caller): (&ir::Function, Caller) = (self.optimized.entry(), Caller::Tensors);
         // Terms that copy no array are counted even where the statements run faster, since rules act on them.
-        let lifts: bool = self.schedule.copies == Copies::Nowhere || entry.origin.is_none() || self.version(caller).is_lifted;
-        let whole = || self.with_settings(false, |it| Arc::new(self.schedule.for_caller(entry, caller, it, Some(lifts)).loops));
+        let lifts: bool =
+            self.schedule.copies == Copies::Nowhere || entry.origin.is_none() || self.version(caller).is_lifted;
+        let whole =
+            || self.with_settings(false, |it| Arc::new(self.schedule.for_caller(entry, caller, it, Some(lifts)).loops));
         let (interpreter, _threads) = (self.interpreter(whole)?, self.compiler.0.library.enter());
         let (outputs, counts) = interpreter.with_budget(budget).run(&self.optimized, args)?;
         Ok((self.named(outputs), counts.unwrap_or_default()))

@@ -274,7 +274,9 @@ impl Setup {
     fn prices(&self) -> Prices {
         let target: Target = self.target();
         let figure = |name: &str, default: f64| self.model.figure(name, &target).unwrap_or(default);
-        let cache = |level: &str, rate: f64| (figure(&format!("{level}-bytes"), f64::INFINITY), figure(&format!("{level}-rate"), rate));
+        let cache = |level: &str, rate: f64| {
+            (figure(&format!("{level}-bytes"), f64::INFINITY), figure(&format!("{level}-rate"), rate))
+        };
         Prices {
             operation: figure("add-cycles", 0.5),
             latency: figure("add-latency", 3.0),
@@ -293,8 +295,13 @@ impl Setup {
     /// Covers the arithmetic between the loads and stores of a nest, under the rules that are about scalars alone.
     fn cover_scalars(&self, function: &Function, saturates: bool, is_unfused: bool) -> Option<Cover> {
         let is_scalar = |op: Op| matches!(op, Op::Const(_) | Op::Prim(_) | Op::Convert(_) | Op::If);
-        let without = |rule: &Rule| !(rule.left.all_ops(&is_scalar) && rule.right.all_ops(&is_scalar) && (saturates || rule.is_eager()));
-        Optimizer::new(self, &without).optimize(function, &Target { is_unfused, ..self.target() }).ok().map(|found| found.cover)
+        let without = |rule: &Rule| {
+            !(rule.left.all_ops(&is_scalar) && rule.right.all_ops(&is_scalar) && (saturates || rule.is_eager()))
+        };
+        Optimizer::new(self, &without)
+            .optimize(function, &Target { is_unfused, ..self.target() })
+            .ok()
+            .map(|found| found.cover)
     }
 
     fn scanning(&self) -> Scanning {

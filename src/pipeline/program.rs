@@ -35,6 +35,11 @@ impl Program {
         Program { core, typical: BTreeMap::new(), reading }
     }
 
+    /// Another program, of whose inputs the same is known by name.
+    pub(super) fn with_core(&self, core: ir::Program) -> Program {
+        Program { core, typical: self.typical.clone(), reading: Duration::ZERO }
+    }
+
     /// The names of the inputs, in order.
     pub fn inputs(&self) -> impl Iterator<Item = &str> {
         self.core.entry().params.iter().map(|param| param.name.as_str())

@@ -10,9 +10,9 @@ use super::table::short;
 use super::{PhaseReport, Report, json};
 use crate::cover::Outline;
 use crate::ir::Math;
+use crate::ir::Sites;
 use crate::rewrite::journal::{Refusal, Step};
 use crate::rewrite::rules::Rule;
-use crate::ir::Sites;
 use crate::schedule::trace::Nest;
 use crate::source::Location;
 

@@ -31,7 +31,9 @@ fn dependence(Dependence { ends }: &Dependence, sites: &Sites) -> String {
 fn cause(scalar: &ScalarLoop, sites: &Sites) -> String {
     match &scalar.hindrance {
         Some(Hindrance::Dependence(found)) => dependence(found, sites),
-        Some(Hindrance::Recurrence(name)) => format!("each iteration computes `{name}` from what the one before left there"),
+        Some(Hindrance::Recurrence(name)) => {
+            format!("each iteration computes `{name}` from what the one before left there")
+        }
         Some(Hindrance::Order(name)) => format!("`--math exact` keeps the order in which `{name}` is accumulated"),
         Some(Hindrance::Uncounted) => "its test depends on what earlier iterations did".to_owned(),
         Some(Hindrance::Effects) => "it allocates memory or calls a function".to_owned(),
@@ -43,16 +45,19 @@ fn cause(scalar: &ScalarLoop, sites: &Sites) -> String {
 fn test(kind: Branch) -> [&'static str; 2] {
     match kind {
         Branch::InRange => ["no counter or subscript leaves its range", "the loop runs as it was written"],
-        Branch::Apart => ["no written array overlaps another, and no row the next", "each innermost loop is on its own"],
-        _ => ["an innermost loop's accesses are further apart than its vectors are long, or not apart at all", "it runs on scalars"],
+        Branch::Apart => {
+            ["no written array overlaps another, and no row the next", "each innermost loop is on its own"]
+        }
+        _ => [
+            "an innermost loop's accesses are further apart than its vectors are long, or not apart at all",
+            "it runs on scalars",
+        ],
     }
 }
 
 pub(crate) fn json(nests: &[Nest], sites: &Sites) -> Value {
     let one = |nest: &Nest| {
-        let refusal = |it: &ScalarLoop| {
-            json!({ "schedule": "vectorize", "step": "vectorize", "reason": cause(it, sites), "line": it.location.as_ref().map(line) })
-        };
+        let refusal = |it: &ScalarLoop| json!({ "schedule": "vectorize", "step": "vectorize", "reason": cause(it, sites), "line": it.location.as_ref().map(line) });
         json!({
             "line": nest.locations.first().map(line),
             "schedules": nest.steps,
@@ -68,9 +73,11 @@ pub(crate) fn json(nests: &[Nest], sites: &Sites) -> Value {
 
 /// A line for each hot loop of the source that has no vectors.
 pub(crate) fn hot_scalar_loops(nests: &[Nest], sites: &Sites) -> Vec<String> {
-    let total: f64 = nests.iter().flat_map(|nest| nest.scalars.iter().map(|it| it.cycles).chain([nest.cost])).fold(0.0, f64::max);
+    let total: f64 =
+        nests.iter().flat_map(|nest| nest.scalars.iter().map(|it| it.cycles).chain([nest.cost])).fold(0.0, f64::max);
     let is_hot = |it: &&ScalarLoop| it.iterations >= HOT_ITERATIONS && it.cycles >= HOT_SHARE * total;
-    let say = |it: &ScalarLoop| Some(format!("{}: this loop stays scalar: {}", it.location.as_ref()?, cause(it, sites)));
+    let say =
+        |it: &ScalarLoop| Some(format!("{}: this loop stays scalar: {}", it.location.as_ref()?, cause(it, sites)));
     let mut lines: Vec<String> = nests.iter().flat_map(|nest| &nest.scalars).filter(is_hot).filter_map(say).collect();
     lines.dedup();
     lines
@@ -83,7 +90,12 @@ pub(crate) fn text(nests: &[Nest], sites: &Sites) -> String {
         let steps: String = if nest.steps.is_empty() { "as written".to_owned() } else { nest.steps.join(", ") };
         let rivals: Vec<String> = nest.rivals.iter().map(|&(name, cost)| format!("{name} {}", short(cost))).collect();
         let lanes: &str = if nest.has_lanes { "vectors" } else { "scalars" };
-        _ = writeln!(out, "{location}: nest on {lanes}: {steps}; cost {} (against {})", short(nest.cost), rivals.join(", "));
+        _ = writeln!(
+            out,
+            "{location}: nest on {lanes}: {steps}; cost {} (against {})",
+            short(nest.cost),
+            rivals.join(", ")
+        );
         if nest.steps == ["lift"] {
             _ = writeln!(out, "  tests at the entry that the lifted terms hold; else the statements run");
         }

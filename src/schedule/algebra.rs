@@ -35,16 +35,33 @@ pub(super) fn simplified(b: &mut Builder, mut body: Block, rules: Rules) -> Bloc
     let mut lifted: [Lifted; 2] = Default::default();
     lift(b, &body, false, &mut FxHashSet::default(), &mut lifted);
     let mut chosen: FxHashMap<Var, (usize, usize)> = FxHashMap::default();
-    let covers: Vec<Option<Cover>> = lifted.iter().zip([true, false]).map(|(it, saturates)| (it.size > 0).then(|| rules(&it.function, saturates))?).collect();
+    let covers: Vec<Option<Cover>> = lifted
+        .iter()
+        .zip([true, false])
+        .map(|(it, saturates)| (it.size > 0).then(|| rules(&it.function, saturates))?)
+        .collect();
     for (at, cover) in covers.iter().enumerate().filter_map(|(at, cover)| Some((at, cover.as_ref()?))) {
-        chosen.extend(lifted[at].outputs.iter().zip(&cover.roots).filter_map(|(&var, &root)| Some((var, (at, element(cover, root)?)))));
+        chosen.extend(
+            lifted[at]
+                .outputs
+                .iter()
+                .zip(&cover.roots)
+                .filter_map(|(&var, &root)| Some((var, (at, element(cover, root)?)))),
+        );
     }
     if chosen.is_empty() {
         return body;
     }
     let mut replace = |var: Var, unseen: &FxHashSet<Var>, stmts: &mut Vec<Stmt>| {
         let &(at, step) = chosen.get(&var)?;
-        let mut writer: Writer = Writer { b, cover: covers[at].as_ref()?, inputs: &lifted[at].inputs, unseen, done: FxHashMap::default(), stmts: Vec::new() };
+        let mut writer: Writer = Writer {
+            b,
+            cover: covers[at].as_ref()?,
+            inputs: &lifted[at].inputs,
+            unseen,
+            done: FxHashMap::default(),
+            stmts: Vec::new(),
+        };
         let value: Var = writer.value(step)?;
         stmts.extend(writer.stmts);
         Some(value)
@@ -63,21 +80,35 @@ fn lift(b: &Builder, block: &Block, in_loop: bool, data: &mut FxHashSet<Var>, li
                 own.extend((in_loop && matches!(expr, Expr::Prim(..) | Expr::Convert(_))).then_some((*var, expr)));
             }
             Stmt::Let(..) => {}
-            _ => data.extend(stmt.results().into_iter().chain(stmt.as_loop().into_iter().flat_map(|it| &it.carried).map(|it| it.var))),
+            _ => data.extend(
+                stmt.results()
+                    .into_iter()
+                    .chain(stmt.as_loop().into_iter().flat_map(|it| &it.carried).map(|it| it.var)),
+            ),
         }
         for inner in stmt.blocks() {
-            lift(b, inner, in_loop || stmt.as_loop().is_some_and(|it| it.test.is_none() || !it.body.stmts.is_empty()), data, lifted);
+            lift(
+                b,
+                inner,
+                in_loop || stmt.as_loop().is_some_and(|it| it.test.is_none() || !it.body.stmts.is_empty()),
+                data,
+                lifted,
+            );
         }
     }
     let is_own = |stmt: &&Stmt| matches!(stmt, Stmt::Let(var, _) if own.contains_key(var));
-    let needed: FxHashSet<Var> = block.stmts.iter().filter(|stmt| !is_own(stmt)).flat_map(Stmt::uses).chain(block.yields.clone()).collect();
+    let needed: FxHashSet<Var> =
+        block.stmts.iter().filter(|stmt| !is_own(stmt)).flat_map(Stmt::uses).chain(block.yields.clone()).collect();
     let into: &mut Lifted = &mut lifted[usize::from(lifted[0].size + own.len() > SATURATION_LIMIT)];
     let mut terms: FxHashMap<Var, Id> = FxHashMap::default();
     into.size += own.len();
     for var in block.stmts.iter().filter(is_own).map(|stmt| stmt.results()[0]) {
         let mut operand = |it: Var| *terms.entry(it).or_insert_with(|| into.input(b, it, b.level(it) >= b.level(var)));
         let args: Vec<Id> = own[&var].operands().into_iter().map(&mut operand).collect();
-        let term: Id = into.function.dag.add(if let Expr::Prim(prim, _) = own[&var] { Op::Prim(*prim) } else { Op::Convert(b.ty(var)) }, &args);
+        let term: Id = into
+            .function
+            .dag
+            .add(if let Expr::Prim(prim, _) = own[&var] { Op::Prim(*prim) } else { Op::Convert(b.ty(var)) }, &args);
         terms.insert(var, term);
         if needed.contains(&var) {
             let index: Id = into.index();
@@ -150,17 +181,26 @@ impl Writer<'_> {
         }
         let Step { action, operands, ty, .. } = &self.cover.steps[at];
         let expr: Expr = match *action {
-            Action::Op(Op::Param(position, _)) => return Some(self.inputs[position as usize]).filter(|it| !self.unseen.contains(it)),
+            Action::Op(Op::Param(position, _)) => {
+                return Some(self.inputs[position as usize]).filter(|it| !self.unseen.contains(it));
+            }
             Action::Op(Op::Get | Op::Shaped) | Action::Pass => return self.value(operands[0]),
             Action::Op(Op::Const(value)) => Expr::Const(value),
             Action::Op(Op::Convert(_)) => Expr::Convert(self.value(operands[0])?),
             Action::Op(Op::Prim(prim)) => {
                 // A division that a rule has made could stand before the check of its divisor.
                 let is_known = |step: &Step| matches!(step.action, Action::Op(Op::Const(_)));
-                let may_fault: bool = matches!(prim, Prim::Div | Prim::Rem) && ty.scalar()?.is_int() && !is_known(&self.cover.steps[operands[1]]);
-                Expr::Prim(prim, operands.iter().map(|&it| self.value(it)).collect::<Option<_>>().filter(|_| !may_fault)?)
+                let may_fault: bool = matches!(prim, Prim::Div | Prim::Rem)
+                    && ty.scalar()?.is_int()
+                    && !is_known(&self.cover.steps[operands[1]]);
+                Expr::Prim(
+                    prim,
+                    operands.iter().map(|&it| self.value(it)).collect::<Option<_>>().filter(|_| !may_fault)?,
+                )
             }
-            Action::Select => Expr::Select([self.value(operands[0])?, self.value(operands[1])?, self.value(operands[2])?]),
+            Action::Select => {
+                Expr::Select([self.value(operands[0])?, self.value(operands[1])?, self.value(operands[2])?])
+            }
             _ => return None,
         };
         let var: Var = self.b.fresh(ty.scalar()?);

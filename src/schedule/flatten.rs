@@ -21,15 +21,31 @@ struct Flattener<'a> {
     /// The size of each buffer that is allocated.
     sizes: reuse::Sizes,
     settings: &'a Settings<'a>,
+    callees: &'a [Procedure],
     nests: &'a mut [Nest],
 }
 
-/// A closed block as a procedure. `nests` are told what the passes over the loop program did to them.
-pub(super) fn flatten(b: &Builder, name: &str, params: &[Var], body: &Block, settings: &Settings, nests: &mut [Nest]) -> Procedure {
-    let mut flattener: Flattener = Flattener { b, code: Code::new(), values: FxHashMap::default(), sizes: Default::default(), settings, nests };
+/// A closed block as a procedure, with the `callees` that it calls written in line. `nests` are told what the passes over the loop program did to them.
+pub(super) fn flatten(
+    b: &Builder,
+    params: &[Var],
+    body: &Block,
+    settings: &Settings,
+    callees: &[Procedure],
+    nests: &mut [Nest],
+) -> Procedure {
+    let mut flattener: Flattener = Flattener {
+        b,
+        code: Code::new(),
+        values: FxHashMap::default(),
+        sizes: Default::default(),
+        settings,
+        callees,
+        nests,
+    };
     let words: Vec<Var> = params.iter().map(|&param| flattener.define(param)).collect();
     let yields: Vec<Var> = flattener.block(body);
-    let mut procedure: Procedure = flattener.code.finish(name.to_owned(), words, yields);
+    let mut procedure: Procedure = flattener.code.finish(String::new(), words, yields);
     clean(&mut procedure);
     if settings.tunes {
         reuse::reuse(&mut procedure, flattener.sizes);
@@ -93,6 +109,11 @@ impl Flattener<'_> {
             }
             Stmt::If(branch) => self.branch(branch),
             Stmt::Loop(repeated) => self.repeat(repeated),
+            Stmt::Other(loops::Stmt::Call { procedure, args, results, .. }) => {
+                let args: Vec<Var> = self.values(args);
+                let values: Vec<Var> = self.code.inline(self.callees[*procedure as usize].clone(), &args);
+                self.values.extend(results.iter().copied().zip(values));
+            }
             Stmt::Other(other) => {
                 let mut copy: loops::Stmt = other.clone();
                 copy.operands_mut().into_iter().for_each(|operand| *operand = self.value(*operand));
@@ -106,7 +127,8 @@ impl Flattener<'_> {
     }
 
     fn expr(&mut self, expr: &Expr, ty: Scalar) -> Var {
-        let args: Vec<Var> = if matches!(expr, Expr::Affine { .. }) { Vec::new() } else { self.values(&expr.operands()) };
+        let args: Vec<Var> =
+            if matches!(expr, Expr::Affine { .. }) { Vec::new() } else { self.values(&expr.operands()) };
         let expr: loops::Expr = match *expr {
             Expr::Const(value) => return self.code.value(value),
             Expr::Affine { ref value, .. } => {
@@ -145,18 +167,23 @@ impl Flattener<'_> {
     /// Writes a block whose arrays are apart.
     fn region(&mut self, block: &Block) -> Vec<Var> {
         let free: Vec<Var> = block.free().into_iter().filter(|&var| self.b.constant(var).is_none()).collect();
-        let mut procedure: Procedure = flatten(self.b, "", &free, block, self.settings, &mut []);
+        let mut procedure: Procedure = flatten(self.b, &free, block, self.settings, &[], &mut []);
         let arrays = free.iter().zip(&procedure.params).filter(|(var, _)| self.b.is_array(**var));
-        let arguments: Vec<Argument> = arrays.map(|(_, &pointer)| Argument { pointer, extents: None, lengths: None, is_scratch: false }).collect();
+        let arguments: Vec<Argument> =
+            arrays.map(|(_, &pointer)| Argument { pointer, extents: None, lengths: None, is_scratch: false }).collect();
         let passes: Vec<&'static str> = self.settings.tune(&mut procedure, &arguments);
         let first = block.all().filter_map(Stmt::as_loop).find_map(|repeated| repeated.marks.location.as_ref());
-        self.nests.iter_mut().filter(|nest| first.is_some_and(|first| nest.has(first))).for_each(|nest| nest.tuned_by(&passes));
+        self.nests
+            .iter_mut()
+            .filter(|nest| first.is_some_and(|first| nest.has(first)))
+            .for_each(|nest| nest.tuned_by(&passes));
         let args: Vec<Var> = self.values(&free);
         self.code.inline(procedure, &args)
     }
 
     fn repeat(&mut self, repeated: &Loop) {
-        let (range, inits): (Range, Vec<Var>) = (Range::new(self.poly(&repeated.lo), self.poly(&repeated.hi)), self.values(&repeated.inits()));
+        let (range, inits): (Range, Vec<Var>) =
+            (Range::new(self.poly(&repeated.lo), self.poly(&repeated.hi)), self.values(&repeated.inits()));
         // Positions are checked where they are used, so that the first one out of range is the one reported.
         let index: Var = self.code.enter_loop(range, false);
         self.values.insert(repeated.index, index);
@@ -167,10 +194,16 @@ impl Flattener<'_> {
         });
         let nexts: Vec<Var> = self.block(&repeated.body);
         let body: loops::Block = self.code.close(nexts);
-        let carry = |((original, var), init): ((&Carried, Var), Var)| Carried { var, init, result: self.define(original.result), ..*original };
+        let carry = |((original, var), init): ((&Carried, Var), Var)| Carried {
+            var,
+            init,
+            result: self.define(original.result),
+            ..*original
+        };
         let carried: Vec<Carried> = repeated.carried.iter().zip(vars).zip(inits).map(carry).collect();
         let Marks { vector, descends, independent, .. } = repeated.marks;
-        let flat: loops::Loop = loops::Loop { carried, test, vector, descends, independent, ..loops::Loop::plain(index, range, body) };
+        let flat: loops::Loop =
+            loops::Loop { carried, test, vector, descends, independent, ..loops::Loop::plain(index, range, body) };
         self.code.push(loops::Stmt::Loop(Box::new(flat)));
     }
 }

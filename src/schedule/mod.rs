@@ -31,18 +31,18 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use crate::cover::{Action, Cover, Estimates};
+use crate::ir::plain::{Origin, Region};
+use crate::ir::{Function, Instance, Math, Op, Param, Tensor};
 use crate::nest::price::Prices;
 use crate::nest::{Builder, Target};
-use crate::ir::plain::Origin;
-use crate::ir::{Function, Instance, Math, Op, Param, Tensor};
 use crate::source::Result;
 use loops::{LoopProgram, Procedure, Var};
 use nest::Argument;
 pub(crate) use nest::Tuning;
 use place::Placement;
-use trace::Nest;
 pub(crate) use plain::Caller;
 pub(crate) use threads::{Threads, split};
+use trace::Nest;
 
 /// The loops for a program's terms.
 pub(crate) struct Schedule {
@@ -60,6 +60,7 @@ pub(crate) enum Copies {
 }
 
 /// The figures of the cost file for loops that pass over long arrays.
+#[derive(Clone, Copy)]
 pub(crate) struct Scanning {
     /// The fewest bytes that a nest fills, in all and in each row, if its stores are to go past the caches.
     pub stream_bytes: f64,
@@ -81,6 +82,8 @@ pub(crate) struct Settings<'a> {
     /// Those of the entry's arguments.
     pub estimates: &'a Estimates,
     pub rules: algebra::Rules<'a>,
+    /// The parts of the entry's origin that run as functions of their own, each of one procedure.
+    pub regions: &'a [(Region, Scheduled)],
 }
 
 /// All that runs when the entry is called.
@@ -133,7 +136,8 @@ impl Schedule {
                     clean::clean(procedure);
                 }
                 if settings.tunes {
-                    let arguments: Vec<Argument> = if position == 0 { arguments(entry, procedure, caller) } else { Vec::new() };
+                    let arguments: Vec<Argument> =
+                        if position == 0 { arguments(entry, procedure, caller) } else { Vec::new() };
                     settings.tune(procedure, &arguments);
                 }
             }
@@ -141,7 +145,8 @@ impl Schedule {
         };
         match entry.origin.as_deref() {
             Some(origin) => {
-                let lifted: plain::Lifted = plain::Lifted { function: entry, loops: &self.loops, tuned: &tuned, copies: self.copies, lifts };
+                let lifted: plain::Lifted =
+                    plain::Lifted { function: entry, loops: &self.loops, tuned: &tuned, copies: self.copies, lifts };
                 plain::dispatch(&lifted, origin, caller, settings)
             }
             None => Scheduled { loops: tuned(), nests: Vec::new(), is_lifted: true },

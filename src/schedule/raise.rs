@@ -20,14 +20,21 @@ struct Raiser<'a, 'b> {
 }
 
 /// A procedure's parameters and its closed body. `params` say what its words are, and `estimates` what they typically hold.
-pub(super) fn raise(b: &mut Builder, procedure: &Procedure, params: &[Param], estimates: &Estimates) -> (Vec<Var>, Block) {
-    let (classes, names, values, places) = (Classes::of(procedure), FxHashMap::default(), FxHashMap::default(), FxHashMap::default());
+pub(super) fn raise(
+    b: &mut Builder,
+    procedure: &Procedure,
+    params: &[Param],
+    estimates: &Estimates,
+) -> (Vec<Var>, Block) {
+    let (classes, names, values, places) =
+        (Classes::of(procedure), FxHashMap::default(), FxHashMap::default(), FxHashMap::default());
     let mut raiser: Raiser = Raiser { b, procedure, classes, names, values, places };
     let words: Vec<Var> = procedure.params.iter().map(|&word| raiser.define(word)).collect();
     let mut rest: &[Var] = &procedure.params;
     for (position, param) in params.iter().enumerate() {
         let Some([first, extents @ ..]) = rest.split_off(..1 + param.dims.len()) else { break };
-        let typical = (0..extents.len()).map(|axis| estimates.extents.get(&(position, axis)).map(|&it| Const::index(it)));
+        let typical =
+            (0..extents.len()).map(|axis| estimates.extents.get(&(position, axis)).map(|&it| Const::index(it)));
         for (word, value) in extents.iter().zip(typical).chain([(first, estimates.values.get(&position).copied())]) {
             value.into_iter().for_each(|value| raiser.b.expect(raiser.values[word], value));
         }
@@ -57,9 +64,20 @@ impl Raiser<'_, '_> {
 
     /// Has the builder know a pointer as an array.
     fn declare(&mut self, pointer: Var, elem: Scalar) -> Var {
-        let (own, name) = (self.values[&pointer], self.names.get(&self.classes.class(pointer)).copied().unwrap_or("a temporary"));
+        let (own, name) =
+            (self.values[&pointer], self.names.get(&self.classes.class(pointer)).copied().unwrap_or("a temporary"));
         if !self.b.is_array(own) {
-            self.b.set_array(own, Array { name: name.into(), elem, is_unaliased: false, is_punned: true, strides: Vec::new(), table: None });
+            self.b.set_array(
+                own,
+                Array {
+                    name: name.into(),
+                    elem,
+                    is_unaliased: false,
+                    is_punned: true,
+                    strides: Vec::new(),
+                    table: None,
+                },
+            );
         }
         own
     }
@@ -70,7 +88,12 @@ impl Raiser<'_, '_> {
             _ => (self.declare(address.base, elem), Poly::default()),
         };
         let index: Poly = address.index.map(|index| self.b.poly(self.values[&index])).unwrap_or_default();
-        Access { array, flat: start.plus(&index).offset(address.offset.into()), axes: Vec::new(), site: Site::default() }
+        Access {
+            array,
+            flat: start.plus(&index).offset(address.offset.into()),
+            axes: Vec::new(),
+            site: Site::default(),
+        }
     }
 
     fn block(&mut self, block: &loops::Block) -> Vec<Var> {
@@ -96,8 +119,14 @@ impl Raiser<'_, '_> {
                 let Raiser { b, procedure, classes, names, values, places } = self;
                 let kind: Branch = if branch.counted { Branch::Program } else { Branch::Guard };
                 let results: Vec<Var> = b.branch(values[&branch.cond], kind, |b, holds| {
-                    let taken = (std::mem::take(classes), std::mem::take(names), std::mem::take(values), std::mem::take(places));
-                    let mut inner: Raiser = Raiser { b, procedure, classes: taken.0, names: taken.1, values: taken.2, places: taken.3 };
+                    let taken = (
+                        std::mem::take(classes),
+                        std::mem::take(names),
+                        std::mem::take(values),
+                        std::mem::take(places),
+                    );
+                    let mut inner: Raiser =
+                        Raiser { b, procedure, classes: taken.0, names: taken.1, values: taken.2, places: taken.3 };
                     let yields: Vec<Var> = inner.block(if holds { &branch.then } else { &branch.otherwise });
                     (*classes, *names, *values, *places) = (inner.classes, inner.names, inner.values, inner.places);
                     yields
@@ -123,7 +152,8 @@ impl Raiser<'_, '_> {
             loops::Expr::Select { .. } => self.b.select(args[0], args[1], args[2]),
             loops::Expr::Pointer(ref address, elem) => {
                 let Access { array, flat, .. } = self.access(address, elem);
-                let pointer: Var = self.b.affine(Poly::atom(array).plus(&flat.scaled(elem.bytes() as i128)), POINTER, true);
+                let pointer: Var =
+                    self.b.affine(Poly::atom(array).plus(&flat.scaled(elem.bytes() as i128)), POINTER, true);
                 self.places.insert(var, (array, flat, elem.bytes()));
                 pointer
             }
@@ -142,7 +172,9 @@ impl Raiser<'_, '_> {
         let (index, vars): (Var, Vec<Var>) = self.b.enter_loop(&range[0], &range[1], inits.iter().copied());
         vars.iter().zip(&inits).for_each(|(&var, &init)| self.b.expect_like(var, init));
         let value: Var = if step == 1 { index } else { self.b.number(&Poly::atom(index).scaled(step).plus(&lo)) };
-        self.values.extend(repeated.carried.iter().map(|it| it.var).zip(vars.iter().copied()).chain([(repeated.index, value)]));
+        self.values.extend(
+            repeated.carried.iter().map(|it| it.var).zip(vars.iter().copied()).chain([(repeated.index, value)]),
+        );
         let test: Option<Block> = repeated.test.as_ref().map(|test| {
             let goes_on: Vec<Var> = self.block(test);
             self.b.split_off(goes_on)

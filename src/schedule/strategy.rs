@@ -110,8 +110,14 @@ fn height(repeated: &Loop) -> usize {
     1 + outermost(&repeated.body).into_iter().map(height).max().unwrap_or(0)
 }
 
-fn unswitched(b: &mut Builder, repeated: &Loop, choices: Choices, then: fn(&mut Builder, Loop, Choices) -> Vec<Var>) -> Option<Vec<Var>> {
-    let switches: u32 = choices.switches.checked_sub(1).filter(|left| size(repeated) << (SWITCH_LIMIT - left) <= SWITCHED_SIZE)?;
+fn unswitched(
+    b: &mut Builder,
+    repeated: &Loop,
+    choices: Choices,
+    then: fn(&mut Builder, Loop, Choices) -> Vec<Var>,
+) -> Option<Vec<Var>> {
+    let switches: u32 =
+        choices.switches.checked_sub(1).filter(|left| size(repeated) << (SWITCH_LIMIT - left) <= SWITCHED_SIZE)?;
     steps::unswitch(b, repeated, &mut |b, copy| then(b, copy, Choices { switches, ..choices }))
 }
 
@@ -140,10 +146,13 @@ fn schedule(b: &mut Builder, mut repeated: Loop, choices: Choices) -> Vec<Var> {
     }
     steps::mark_independent(b, &mut repeated);
     let kept: Option<Draft> = b.draft(|b| {
-        let row = |b: &Builder| b.innermost_index().filter(|_| repeated.marks.independent && repeated.carried.is_empty());
+        let row =
+            |b: &Builder| b.innermost_index().filter(|_| repeated.marks.independent && repeated.carried.is_empty());
         Some(inside(b, &repeated, |b, inner| schedule(b, inner, Choices { sinks: true, row: row(b), ..choices })))
     });
-    let is_streaming = |kept: &Draft| price::of_block(b, &kept.block).loops.iter().all(|it| it.is_streaming || it.marks.is_remainder());
+    let is_streaming = |kept: &Draft| {
+        price::of_block(b, &kept.block).loops.iter().all(|it| it.is_streaming || it.marks.is_remainder())
+    };
     if !is_small || (role.is_some() && height(&repeated) > 2) {
         return cheapest(b, [kept]);
     }
@@ -151,8 +160,10 @@ fn schedule(b: &mut Builder, mut repeated: Loop, choices: Choices) -> Vec<Var> {
         let jammed: Option<Draft> = b.draft(|b| role.is_none().then(|| jammed(b, &repeated, choices))?);
         return cheapest(b, [kept, jammed]);
     }
-    let sunk: Option<Draft> = b.draft(|b| (choices.sinks && role.is_none()).then(|| parted(b, &repeated, choices, true))?);
-    let drafts: [Option<Draft>; 4] = [kept, sunk, b.draft(|b| across(b, &repeated)), b.draft(|b| unrolled(b, &repeated, choices))];
+    let sunk: Option<Draft> =
+        b.draft(|b| (choices.sinks && role.is_none()).then(|| parted(b, &repeated, choices, true))?);
+    let drafts: [Option<Draft>; 4] =
+        [kept, sunk, b.draft(|b| across(b, &repeated)), b.draft(|b| unrolled(b, &repeated, choices))];
     cheapest(b, drafts)
 }
 
@@ -172,7 +183,8 @@ fn parted(b: &mut Builder, repeated: &Loop, choices: Choices, sinks: bool) -> Op
 /// Has several iterations of a loop share the loop inside it, if they accumulate into the same elements there.
 fn jammed(b: &mut Builder, repeated: &Loop, choices: Choices) -> Option<Vec<Var>> {
     let accumulates = |it: &Touch| it.writes && it.loops.len() == 2 && !it.access.flat.has(repeated.index);
-    (height(repeated) == 2 && size(repeated) <= JAMMED_SIZE && touches(repeated).iter().any(accumulates)).then_some(())?;
+    (height(repeated) == 2 && size(repeated) <= JAMMED_SIZE && touches(repeated).iter().any(accumulates))
+        .then_some(())?;
     let mut parts: Parts = steps::distribute(b, repeated)?;
     parts.keep_together(|part| part.is_innermost().then_some(()));
     let mut has_jammed: bool = false;
@@ -180,7 +192,13 @@ fn jammed(b: &mut Builder, repeated: &Loop, choices: Choices) -> Option<Vec<Var>
         steps::mark_independent(b, &mut part);
         let jammed: Option<Vec<Var>> = steps::jam(b, &part, JAMMED_ROWS, &mut |b, inner| schedule(b, inner, choices));
         has_jammed |= jammed.is_some();
-        jammed.unwrap_or_else(|| if part.is_innermost() { innermost(b, part, choices) } else { inside(b, &part, |b, it| schedule(b, it, choices)) })
+        jammed.unwrap_or_else(|| {
+            if part.is_innermost() {
+                innermost(b, part, choices)
+            } else {
+                inside(b, &part, |b, it| schedule(b, it, choices))
+            }
+        })
     });
     has_jammed.then_some(results)
 }
@@ -199,7 +217,13 @@ fn across(b: &mut Builder, repeated: &Loop) -> Option<Vec<Var>> {
 fn unrolled(b: &mut Builder, repeated: &Loop, choices: Choices) -> Option<Vec<Var>> {
     fn length(block: &Block) -> Option<usize> {
         let copies = |it: &Loop| it.trips().as_number().filter(|&trips| trips <= UNROLLED_TRIPS && it.test.is_none());
-        let own = |stmt: &Stmt| Some(stmt.blocks().into_iter().map(length).sum::<Option<usize>>()? * stmt.as_loop().map_or(Some(1), copies)?.max(0) as usize + 1);
+        let own = |stmt: &Stmt| {
+            Some(
+                stmt.blocks().into_iter().map(length).sum::<Option<usize>>()?
+                    * stmt.as_loop().map_or(Some(1), copies)?.max(0) as usize
+                    + 1,
+            )
+        };
         block.stmts.iter().map(own).sum()
     }
     fn whole(b: &mut Builder, inner: Loop) -> Vec<Var> {
@@ -216,13 +240,15 @@ fn role(b: &Builder, repeated: &Loop, row: Option<Var>) -> Option<Role> {
     let is_long = |it: &Loop| b.trips(&it.lo, &it.hi) >= CONTRACTION_TRIPS;
     repeated.inner_loops().filter(|it| it.is_innermost() && is_long(it) && is_long(repeated)).find_map(|last| {
         let chain: &[Var] = &all.iter().find(|touch| touch.loops.last() == Some(&last.index))?.loops;
-        let indices: [Var; 3] = row.filter(|_| chain.len() == 2).iter().chain(chain).copied().collect::<Vec<Var>>().try_into().ok()?;
+        let indices: [Var; 3] =
+            row.filter(|_| chain.len() == 2).iter().chain(chain).copied().collect::<Vec<Var>>().try_into().ok()?;
         // Whether there is an access that moves with all indices but one.
         let lacks = |writes: bool, missing: usize| {
             let moves = |touch: &&Touch| (0..3).all(|at| touch.access.flat.has(indices[at]) == (at != missing));
             all.iter().filter(moves).any(|touch| touch.writes == writes && chain.starts_with(&touch.loops))
         };
-        let step: usize = (0..3).find(|&at| lacks(true, at) && (0..3).all(|other| other == at || lacks(false, other)))?;
+        let step: usize =
+            (0..3).find(|&at| lacks(true, at) && (0..3).all(|other| other == at || lacks(false, other)))?;
         Some(if indices[step] == repeated.index { Role::Step } else { Role::Other })
     })
 }
@@ -250,7 +276,10 @@ fn innermost(b: &mut Builder, repeated: Loop, choices: Choices) -> Vec<Var> {
     let whole: Option<Draft> = b.draft(|b| {
         Some(in_registers(b, rolled.clone(), &mut |b, it| {
             lanes(b, it).unwrap_or_else(|scalar| {
-                is_dependent = matches!(scalar.marks.hindrance, Some(Hindrance::Dependence(_) | Hindrance::Recurrence(_) | Hindrance::Order(_)));
+                is_dependent = matches!(
+                    scalar.marks.hindrance,
+                    Some(Hindrance::Dependence(_) | Hindrance::Recurrence(_) | Hindrance::Order(_))
+                );
                 b.add(*scalar)
             })
         }))
@@ -268,14 +297,17 @@ fn innermost(b: &mut Builder, repeated: Loop, choices: Choices) -> Vec<Var> {
             steps::mark_independent(b, &mut part);
             Some(part.marks.independent)
         });
-        (parts.len() > 1).then(|| parts.write(b, &mut |b, part| innermost(b, part, Choices { parts: false, ..choices })))
+        (parts.len() > 1)
+            .then(|| parts.write(b, &mut |b, part| innermost(b, part, Choices { parts: false, ..choices })))
     });
     cheapest(b, [whole, cut, parted])
 }
 
 /// Adds an innermost loop with vectors, or gives it back.
 fn lanes(b: &mut Builder, mut repeated: Loop) -> Result<Vec<Var>, Box<Loop>> {
-    if let Some(results) = steps::last_match(b, &repeated, &mut |b, it| lanes(b, it).unwrap_or_else(|scalar| b.add(*scalar))) {
+    if let Some(results) =
+        steps::last_match(b, &repeated, &mut |b, it| lanes(b, it).unwrap_or_else(|scalar| b.add(*scalar)))
+    {
         return Ok(results);
     }
     if b.is_apart() {

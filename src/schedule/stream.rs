@@ -9,8 +9,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::Scanning;
 use super::code::{Code, Range, Scope};
 use super::loops::{Address, Block, Expr, Loop, Procedure, Stmt, Stream, Var};
-use super::nest::Argument;
 use super::memory::{Classes, Effects};
+use super::nest::Argument;
 use crate::ir::{ELEMENT_LIMIT, Prim};
 
 /// How deep in loops and branches vector loops are looked for.
@@ -23,7 +23,8 @@ pub(super) fn mark(procedure: &mut Procedure, arguments: &[Argument], scanning: 
     }
     let (mut code, classes): (Code, Classes) = (Code::beside(procedure), Classes::of(procedure));
     let unknown: Var = code.number(ELEMENT_LIMIT - 1);
-    let extents = arguments.iter().map(|it| (it.pointer, it.lengths.clone().unwrap_or_else(|| vec![unknown]))).collect();
+    let extents =
+        arguments.iter().map(|it| (it.pointer, it.lengths.clone().unwrap_or_else(|| vec![unknown]))).collect();
     let (least_bytes, least_row_bytes): (i64, i64) = (scanning.stream_bytes as i64, scanning.stream_row_bytes as i64);
     let mut marker: Marker = Marker { code, classes, extents, least_bytes, least_row_bytes };
     marker.block(&mut procedure.body, 0);

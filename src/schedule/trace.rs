@@ -38,7 +38,8 @@ pub(crate) struct ScalarLoop {
 impl Nest {
     pub fn as_written(b: &Builder, repeated: &Loop) -> Nest {
         let loops = std::iter::once(repeated).chain(repeated.inner_loops());
-        let touched = repeated.all().filter_map(|stmt| Some((b.name(stmt.access()?.array), matches!(stmt, Stmt::Store(..)))));
+        let touched =
+            repeated.all().filter_map(|stmt| Some((b.name(stmt.access()?.array), matches!(stmt, Stmt::Store(..)))));
         Nest {
             locations: loops.filter_map(|it| it.marks.location.clone()).collect(),
             rivals: vec![("as-written", price::of_loop(b, repeated).cycles)],
@@ -77,12 +78,15 @@ impl Nest {
 
     fn priced(&mut self, estimate: &Estimate) {
         let counts = || estimate.loops.iter().filter(|it| !it.marks.is_remainder());
-        let iterations = |has_lanes: bool| counts().filter(|it| it.has_lanes == has_lanes).map(|it| it.iterations.max(1.0)).sum::<f64>();
+        let iterations = |has_lanes: bool| {
+            counts().filter(|it| it.has_lanes == has_lanes).map(|it| it.iterations.max(1.0)).sum::<f64>()
+        };
         let scalar = |it: &Innermost| {
             let (location, hindrance) = (it.marks.location.clone(), it.marks.hindrance.clone());
             ScalarLoop { location, hindrance, iterations: it.iterations, cycles: it.cycles }
         };
-        (self.cost, self.has_lanes) = (estimate.cycles, iterations(true) > 0.0 && iterations(true) >= iterations(false));
+        (self.cost, self.has_lanes) =
+            (estimate.cycles, iterations(true) > 0.0 && iterations(true) >= iterations(false));
         self.scalars = counts().filter(|it| !it.has_lanes).map(scalar).collect();
     }
 
@@ -116,8 +120,12 @@ impl Nest {
     /// the time that the statements would. Loops go with the nest whose arrays they have.
     pub fn lifted_as(&mut self, b: &Builder, lifted: &Estimate, share: f64) {
         let writes: bool = self.arrays.iter().any(|(_, writes)| *writes);
-        let is_own = |it: &&Innermost| it.arrays.iter().any(|&(array, stores)| stores == writes && self.arrays.contains(&(b.name(array), writes)));
-        let is_near = |it: &&Innermost| it.arrays.iter().any(|&(array, _)| self.arrays.iter().any(|(name, _)| *name == b.name(array)));
+        let is_own = |it: &&Innermost| {
+            it.arrays.iter().any(|&(array, stores)| stores == writes && self.arrays.contains(&(b.name(array), writes)))
+        };
+        let is_near = |it: &&Innermost| {
+            it.arrays.iter().any(|&(array, _)| self.arrays.iter().any(|(name, _)| *name == b.name(array)))
+        };
         let mut loops: Vec<Innermost> = lifted.loops.iter().filter(is_own).cloned().collect();
         if loops.is_empty() {
             loops.extend(lifted.loops.iter().filter(is_near).cloned());

@@ -188,7 +188,7 @@ fn explain_names_what_keeps_a_loop_sequential() {
          while (*y < 9) y[*k]++;\n}",
     );
     let text = folder.text("explain p.c");
-    let notes: Vec<&str> = text.lines().filter(|line| line.starts_with("p.c:")).collect();
+    let notes: Vec<&str> = text.lines().filter(|line| line.starts_with("p.c:") && !line.contains("nest on")).collect();
     let wanted = [
         ["p.c:3:", "`x` at line 4 may be what line 5 wrote"],
         ["p.c:7:", "`t` carries a value"],

@@ -50,7 +50,7 @@ pub(super) fn analyze(plain: &mut Plain, allocations: Vec<Allocation>, math: Mat
     for request in plain.requests.values_mut().filter(|_| math == Math::Exact) {
         request.take_if(|sizes| sizes.iter().any(has_floats));
     }
-    let note: &str = "this function runs as it is written: it tests whether this allocation fails, and the size cannot \
+    let note: &str = "this function's terms never run: it tests whether this allocation fails, and the size cannot \
                       be computed at its entry";
     let unknown = tested.into_iter().filter(|call| plain.requests[&call.array].is_none());
     unknown.map(|call| (call.location, note.to_owned())).collect()

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::ir::plain::{Array, Expr, Plain, Stmt};
 
-type Variables = BTreeSet<usize>;
+pub(super) type Variables = BTreeSet<usize>;
 
 pub(super) fn analyze(plain: &mut Plain) {
     sweep(&mut plain.body, &plain.arrays, &mut plain.result.into_iter().collect());
@@ -21,7 +21,7 @@ pub(super) fn assigned(stmts: &[Stmt]) -> Variables {
     found
 }
 
-fn read<'e>(exprs: impl IntoIterator<Item = &'e Expr>, live: &mut Variables) {
+pub(super) fn read<'e>(exprs: impl IntoIterator<Item = &'e Expr>, live: &mut Variables) {
     for expr in exprs {
         match expr {
             Expr::Variable(variable) => drop(live.insert(*variable)),
@@ -31,7 +31,7 @@ fn read<'e>(exprs: impl IntoIterator<Item = &'e Expr>, live: &mut Variables) {
 }
 
 /// Turns what is live after `stmts` into what may be live before them, taking every assignment to be needed.
-fn expose(stmts: &[Stmt], arrays: &[Array], live: &mut Variables) {
+pub(super) fn expose(stmts: &[Stmt], arrays: &[Array], live: &mut Variables) {
     for stmt in stmts.iter().rev() {
         match stmt {
             Stmt::Assign(variable, value) => {

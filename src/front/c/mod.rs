@@ -9,6 +9,7 @@
 //! | `heap` | the allocations whose failure the source tests for |
 //! | `live` | no dead assignment, and what each branch and loop hands on |
 //! | `lift` | core terms, and the test under which they are right |
+//! | `regions` | the same for parts of a function, where its whole has no such test |
 
 mod annotations;
 mod cpp;
@@ -19,6 +20,7 @@ mod lift;
 mod live;
 mod pointers;
 mod preprocess;
+mod regions;
 
 use std::path::PathBuf;
 
@@ -26,6 +28,8 @@ use super::{Entry, Request};
 use crate::ir::{Math, Program};
 use crate::source::{Location, Result, Source};
 use elaborate::Elaborated;
+
+pub(crate) use regions::regions;
 
 /// What only a C file needs to be told.
 #[derive(Clone, Debug, Default)]

@@ -57,7 +57,8 @@ impl Builder {
     }
 
     fn extreme_of(&mut self, polys: Vec<Poly>, is_upper: bool, tests: &mut Vec<Var>) -> Option<Poly> {
-        let bounds: Vec<Poly> = if is_upper { self.upper_bounds(polys, tests) } else { self.lower_bounds(polys, tests) }?;
+        let bounds: Vec<Poly> =
+            if is_upper { self.upper_bounds(polys, tests) } else { self.lower_bounds(polys, tests) }?;
         bounds.into_iter().reduce(|a, b| self.combine(if is_upper { Prim::Max } else { Prim::Min }, &a, &b))
     }
 
@@ -170,7 +171,9 @@ impl Builder {
         by_type.min(match self.definition(atom) {
             _ if depth == 0 || ty != Scalar::I64 => by_type,
             Definition::Index { lo, hi } => of(lo).max(of(hi)),
-            Definition::Expr(Expr::Prim(Prim::Min | Prim::Max, args)) => of(&self.poly(args[0])).max(of(&self.poly(args[1]))),
+            Definition::Expr(Expr::Prim(Prim::Min | Prim::Max, args)) => {
+                of(&self.poly(args[0])).max(of(&self.poly(args[1])))
+            }
             Definition::Expr(Expr::Prim(Prim::Div | Prim::Rem | Prim::Shr, args)) => of(&self.poly(args[0])),
             _ => by_type,
         })
@@ -188,19 +191,23 @@ impl Builder {
 
     /// The same for a goal that guessed sizes do not meet, where the alternative is no better than a failed test.
     pub fn assume_anyway(&mut self, goal: &Poly) -> bool {
-        self.is_guess(goal) && self.assume_by(|this, tests| this.is_invariant(goal).then(|| this.demand(goal, tests))?)
+        self.is_guess(goal)
+            && self.assume_by(|this, tests| this.is_invariant(goal).then(|| this.demand(goal, tests))?)
     }
 
     /// The same for polynomials that are to be small.
     pub fn assume_small(&mut self, polys: &[Poly]) -> bool {
         let polys: Vec<Poly> = polys.iter().filter(|poly| !self.is_small(poly)).cloned().collect();
         polys.is_empty()
-            || self.assume_by(|this, tests| this.lower_bounds(polys.clone(), tests).and(this.upper_bounds(polys.clone(), tests)).map(drop))
+            || self.assume_by(|this, tests| {
+                this.lower_bounds(polys.clone(), tests).and(this.upper_bounds(polys.clone(), tests)).map(drop)
+            })
     }
 
     /// Has the outermost open version for which `work` succeeds make the tests that it lists.
     pub fn assume_by(&mut self, mut work: impl FnMut(&mut Builder, &mut Vec<Var>) -> Option<()>) -> bool {
-        let versions: Vec<usize> = (0..=self.depth()).filter(|&depth| self.open[depth].scope == Scope::Version).collect();
+        let versions: Vec<usize> =
+            (0..=self.depth()).filter(|&depth| self.open[depth].scope == Scope::Version).collect();
         versions.into_iter().any(|depth| {
             let mut tests: Vec<Var> = Vec::new();
             let can_tell: bool = self.outside(depth, |this| work(this, &mut tests)).is_some();

@@ -72,10 +72,13 @@ impl Builder {
 
     /// Adds the loads that both arms make before they change anything, and takes them out of the arms.
     fn hoist_common_loads(&mut self, [then, otherwise]: &mut [Block; 2]) {
-        let start = |arm: &Block| arm.stmts.iter().take(LOOKAHEAD).take_while(|it| matches!(it, Stmt::Let(..) | Stmt::Load(..))).count();
+        let start = |arm: &Block| {
+            arm.stmts.iter().take(LOOKAHEAD).take_while(|it| matches!(it, Stmt::Let(..) | Stmt::Load(..))).count()
+        };
         for at in (0..start(then)).rev() {
             let Stmt::Load(value, access) = &then.stmts[at] else { continue };
-            let is_same = |other: &Stmt| other.access().is_some_and(|it| (it.array, &it.flat) == (access.array, &access.flat));
+            let is_same =
+                |other: &Stmt| other.access().is_some_and(|it| (it.array, &it.flat) == (access.array, &access.flat));
             let twin: Option<usize> = otherwise.stmts[..start(otherwise)].iter().position(is_same);
             if let Some(twin) = twin.filter(|_| then.stmts[at].operands().iter().all(|&it| self.in_scope(it))) {
                 otherwise.stmts[twin] = Stmt::Let(otherwise.stmts[twin].results()[0], Expr::Convert(*value));
@@ -87,7 +90,8 @@ impl Builder {
     fn merge(&mut self, cond: Var, kind: Branch, mut arms: [Block; 2]) -> Vec<Var> {
         let is_light = |arm: &Block| {
             let weight = |stmt: &Stmt| if stmt.results().iter().all(|&it| self.ty(it) == Scalar::Bool) { 1 } else { 4 };
-            arm.stmts.iter().map(weight).sum::<usize>() <= 4 * SPECULATION_LIMIT && arm.stmts.iter().all(|stmt| self.is_speculable(stmt))
+            arm.stmts.iter().map(weight).sum::<usize>() <= 4 * SPECULATION_LIMIT
+                && arm.stmts.iter().all(|stmt| self.is_speculable(stmt))
         };
         if kind == Branch::Program && arms.iter().all(is_light) {
             arms.iter_mut().flat_map(|arm| std::mem::take(&mut arm.stmts)).for_each(|stmt| self.push(stmt));
@@ -97,9 +101,10 @@ impl Builder {
         let (mut merged, mut results): (Vec<Var>, Vec<Var>) = (Vec::new(), Vec::new());
         for (a, b) in then.into_iter().zip(otherwise) {
             // Both arms of `if (c) a[k++] = x; else a[k++] = y;` give one polynomial.
-            let same: Option<(Poly, bool)> = (self.ty(a).is_int() && a != b && self.form(a).value == self.form(b).value)
-                .then(|| (self.form(a).value.clone(), self.form(a).is_exact && self.form(b).is_exact))
-                .filter(|(value, _)| self.is_invariant(value));
+            let same: Option<(Poly, bool)> =
+                (self.ty(a).is_int() && a != b && self.form(a).value == self.form(b).value)
+                    .then(|| (self.form(a).value.clone(), self.form(a).is_exact && self.form(b).is_exact))
+                    .filter(|(value, _)| self.is_invariant(value));
             let is_flag: bool = self.ty(a) == Scalar::Bool && self.in_scope(a) && self.in_scope(b);
             merged.push(match same {
                 Some((value, is_exact)) => self.affine(value, self.ty(a), is_exact),
@@ -165,13 +170,20 @@ impl Builder {
     pub fn enter_loop(&mut self, lo: &Poly, hi: &Poly, carried: impl IntoIterator<Item = Var>) -> (Var, Vec<Var>) {
         self.elements.clear();
         self.enter(Scope::Loop);
-        let index: Var = self.add_variable(Scalar::I64, Definition::Index { lo: lo.clone(), hi: hi.clone() }, self.depth());
+        let index: Var =
+            self.add_variable(Scalar::I64, Definition::Index { lo: lo.clone(), hi: hi.clone() }, self.depth());
         self.open.last_mut().into_iter().for_each(|open| open.index = Some(index));
         (index, carried.into_iter().map(|like| self.fresh_like(like)).collect())
     }
 
     /// Closes a loop that carries each of `vars` from its `inits` to its `nexts`. The loop is then in hand.
-    pub fn close_loop(&mut self, index: Var, [vars, inits, nexts]: [&[Var]; 3], test: Option<Block>, marks: Marks) -> Loop {
+    pub fn close_loop(
+        &mut self,
+        index: Var,
+        [vars, inits, nexts]: [&[Var]; 3],
+        test: Option<Block>,
+        marks: Marks,
+    ) -> Loop {
         let (body, Definition::Index { lo, hi }) = (self.close(nexts.to_vec()), self.definition(index).clone()) else {
             unreachable!("a loop has an index")
         };

@@ -57,7 +57,8 @@ impl Builder {
 
     /// What the branches and the versions around say.
     pub fn facts(&self) -> Vec<Poly> {
-        let arm = |open: &super::Open| if let Scope::Arm(test, holds) = open.scope { Some((test, holds)) } else { None };
+        let arm =
+            |open: &super::Open| if let Scope::Arm(test, holds) = open.scope { Some((test, holds)) } else { None };
         let arms = self.open.iter().rev().take(4 * ARM_LIMIT).filter_map(arm).take(ARM_LIMIT);
         let assumed = self.assumed.iter().filter(|(depth, _)| *depth <= self.depth()).map(|&(_, test)| (test, true));
         arms.chain(assumed).flat_map(|(test, holds)| self.implied(test, holds)).collect()
@@ -65,7 +66,8 @@ impl Builder {
 
     /// The value of a test, if it is a constant or the branches around tell.
     pub(super) fn decided(&self, test: Var, depth: usize) -> Option<bool> {
-        let is_taken = |holds: &bool| self.open.iter().rev().take(ARM_LIMIT).any(|it| it.scope == Scope::Arm(test, *holds));
+        let is_taken =
+            |holds: &bool| self.open.iter().rev().take(ARM_LIMIT).any(|it| it.scope == Scope::Arm(test, *holds));
         let of = |part: Var| self.decided(part, depth.checked_sub(1)?);
         self.truth_of(test).or_else(|| [true, false].into_iter().find(is_taken)).or_else(|| match self.expr(test)? {
             Expr::Prim(Prim::Not, args) => of(args[0]).map(|holds| !holds),
@@ -81,7 +83,9 @@ impl Builder {
     pub fn implied(&self, test: Var, holds: bool) -> Vec<Poly> {
         let mut facts: Vec<Poly> = Vec::new();
         for (test, holds) in self.consequences(test, holds) {
-            let Some((prim, gap)) = self.comparison(test).filter(|(_, gap)| self.cannot_overflow(gap)) else { continue };
+            let Some((prim, gap)) = self.comparison(test).filter(|(_, gap)| self.cannot_overflow(gap)) else {
+                continue;
+            };
             match (prim, holds) {
                 (Prim::Ge, true) | (Prim::Lt, false) => facts.push(gap),
                 (Prim::Gt, true) | (Prim::Le, false) => facts.push(gap.offset(-1)),
@@ -97,7 +101,8 @@ impl Builder {
 
     /// Whether a difference was computed without wrapping, as far as facts are to rely on it.
     fn cannot_overflow(&self, gap: &Poly) -> bool {
-        gap.constant().unsigned_abs() < 1 << 60 && gap.terms().iter().all(|(atoms, by)| atoms.is_empty() || by.abs() < 1 << 24)
+        gap.constant().unsigned_abs() < 1 << 60
+            && gap.terms().iter().all(|(atoms, by)| atoms.is_empty() || by.abs() < 1 << 24)
     }
 
     /// The truth values that follow from one, itself included.
@@ -148,7 +153,9 @@ impl Builder {
                     (Prim::Max, _) => facts.extend([this.minus(&a), this.minus(&self.poly(args[1]))]),
                     (Prim::Div, Some(by)) => facts.extend(within(&a.minus(&this.scaled(by)), slack(by), by - 1)),
                     (Prim::Rem, Some(by)) => facts.extend(within(&this, slack(by), by - 1)),
-                    (Prim::Shr, Some(by @ ..31)) => facts.extend(within(&a.minus(&this.scaled(1 << by)), 0, (1 << by) - 1)),
+                    (Prim::Shr, Some(by @ ..31)) => {
+                        facts.extend(within(&a.minus(&this.scaled(1 << by)), 0, (1 << by) - 1))
+                    }
                     (Prim::And, Some(mask)) => facts.extend(within(&this, 0, mask)),
                     _ => {}
                 }

@@ -72,6 +72,7 @@ impl Builder {
         (prim.compares() && self.ty(args[0]).is_int()).then_some(())?;
         let sides: [Poly; 2] = [self.poly(args[0]), self.poly(args[1])];
         let is_signed: bool = self.ty(args[0]) != Scalar::U64 || matches!(prim, Prim::Eq | Prim::Ne);
-        (is_signed || sides.iter().all(|side| self.is_plainly_nonnegative(side))).then(|| (*prim, sides[0].minus(&sides[1])))
+        (is_signed || sides.iter().all(|side| self.is_plainly_nonnegative(side)))
+            .then(|| (*prim, sides[0].minus(&sides[1])))
     }
 }

@@ -69,7 +69,9 @@ impl Builder {
     pub fn are_distinct(&self, a: &Access, b: &Access) -> bool {
         let differ = |(a, b): (&Poly, _)| a.excess(b).is_some_and(|gap| gap != 0);
         match a.array == b.array {
-            true => differ((&a.flat, &b.flat)) || (a.axes.len() == b.axes.len() && a.axes.iter().zip(&b.axes).any(differ)),
+            true => {
+                differ((&a.flat, &b.flat)) || (a.axes.len() == b.axes.len() && a.axes.iter().zip(&b.axes).any(differ))
+            }
             false => !self.may_alias(a.array, b.array),
         }
     }
@@ -83,7 +85,8 @@ impl Builder {
     pub fn load(&mut self, access: Access) -> Var {
         let Array { elem, table, .. } = self.array(access.array);
         let (elem, position): (Scalar, _) = (*elem, access.flat.as_number().and_then(|at| usize::try_from(at).ok()));
-        let is_inside = |(table, at): &(&std::sync::Arc<crate::ir::Tensor>, usize)| *at < table.shape().iter().product();
+        let is_inside =
+            |(table, at): &(&std::sync::Arc<crate::ir::Tensor>, usize)| *at < table.shape().iter().product();
         if let Some(value) = table.as_ref().zip(position).filter(is_inside).map(|(table, at)| table.get(at)) {
             return self.value(value);
         }

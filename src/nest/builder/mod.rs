@@ -41,7 +41,10 @@ enum Scope {
 pub(crate) enum Definition {
     Opaque,
     Expr(Expr),
-    Index { lo: Poly, hi: Poly },
+    Index {
+        lo: Poly,
+        hi: Poly,
+    },
     /// The result of a branch: its condition, and what each arm yields.
     Merge([Var; 3]),
 }
@@ -89,7 +92,14 @@ impl Builder {
         Builder {
             target,
             variables: Vec::new(),
-            open: vec![Open { scope: Scope::Draft, serial: 0, stmts: Vec::new(), level: 0, is_apart: false, index: None }],
+            open: vec![Open {
+                scope: Scope::Draft,
+                serial: 0,
+                stmts: Vec::new(),
+                level: 0,
+                is_apart: false,
+                index: None,
+            }],
             serials: 0,
             known: FxHashMap::default(),
             arrays: FxHashMap::default(),

@@ -165,7 +165,8 @@ impl Builder {
             if let Some(simpler) = self.identity(prim, args[0], args[args.len() - 1]) {
                 return simpler;
             }
-            let leaves_loop = |this: &Self| this.open[this.home(&args, Mobility::Anywhere)].level < this.innermost().level;
+            let leaves_loop =
+                |this: &Self| this.open[this.home(&args, Mobility::Anywhere)].level < this.innermost().level;
             if matches!(prim, Prim::Div | Prim::Rem) && !self.is_nonzero(args[1]) && leaves_loop(self) {
                 let (zero, one) = (self.zero(ty), self.value(Const::int(ty, 1)));
                 let is_zero: Var = self.prim(Prim::Eq, &[args[1], zero]);
@@ -238,7 +239,8 @@ impl Builder {
 
     /// True if `a <= b` is proved, and false if `b <= a` is.
     fn is_at_most(&self, a: &Poly, b: &Poly) -> Option<bool> {
-        let by_proof = || self.proves(&b.minus(a)).then_some(true).or_else(|| self.proves(&a.minus(b)).then_some(false));
+        let by_proof =
+            || self.proves(&b.minus(a)).then_some(true).or_else(|| self.proves(&a.minus(b)).then_some(false));
         b.excess(a).map(|gap| gap >= 0).or_else(by_proof)
     }
 
@@ -269,7 +271,9 @@ impl Builder {
 
     /// The operator that `cond ? a : b` is, if `cond` compares the two.
     fn extreme(&self, cond: Var, a: Var, b: Var) -> Option<Prim> {
-        let Expr::Prim(prim @ (Prim::Lt | Prim::Le | Prim::Gt | Prim::Ge), args) = self.expr(cond)? else { return None };
+        let Expr::Prim(prim @ (Prim::Lt | Prim::Le | Prim::Gt | Prim::Ge), args) = self.expr(cond)? else {
+            return None;
+        };
         let narrow: [Var; 2] = [self.unwidened(args[0]), self.unwidened(args[1])];
         let is_swapped: bool = [[a, b], [b, a]].iter().position(|pair| pair[..] == args[..] || *pair == narrow)? == 1;
         let is_least: bool = matches!(prim, Prim::Lt | Prim::Le) != is_swapped;

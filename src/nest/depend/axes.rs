@@ -31,7 +31,9 @@ pub(crate) fn split_axes(b: &mut Builder, repeated: &mut Loop, tests: &mut Vec<V
             let mut own: Vec<Var> = Vec::new();
             let Some(parts) = divide(b, &rests, &stride, &mut own) else { continue };
             tests.extend(own);
-            for ((quotient, remainder), (rest, subscripts)) in parts.into_iter().zip(rests.iter_mut().zip(&mut subscripts)) {
+            for ((quotient, remainder), (rest, subscripts)) in
+                parts.into_iter().zip(rests.iter_mut().zip(&mut subscripts))
+            {
                 subscripts.push(quotient);
                 *rest = remainder;
             }
@@ -50,17 +52,23 @@ pub(crate) fn split_axes(b: &mut Builder, repeated: &mut Loop, tests: &mut Vec<V
 
 /// The declared strides, and the invariants by which moving atoms are multiplied, longest first.
 fn strides(b: &Builder, array: Var, flats: &[Poly]) -> Vec<Poly> {
-    let slopes = flats.iter().flat_map(|flat| flat.atoms().filter(|&atom| !b.in_scope(atom)).filter_map(|atom| flat.slope(atom)));
+    let slopes = flats
+        .iter()
+        .flat_map(|flat| flat.atoms().filter(|&atom| !b.in_scope(atom)).filter_map(|atom| flat.slope(atom)));
     let primitive = |slope: Poly| {
         let common: i128 = slope.terms().iter().fold(0, |common: i128, (_, factor)| common.gcd(factor));
         let common: i128 = common * slope.leading()?.1.signum();
         Some(Poly::sum(slope.terms().iter().map(|(atoms, factor)| (atoms.clone(), factor / common))))
     };
-    let mut strides: Vec<Poly> = slopes.filter(|slope| slope.degree() > 0 && b.is_invariant(slope)).filter_map(primitive).collect();
+    let mut strides: Vec<Poly> =
+        slopes.filter(|slope| slope.degree() > 0 && b.is_invariant(slope)).filter_map(primitive).collect();
     // `((q * nz + z) * ny + y) * nx` has an axis for a constant `q` too.
     let planes = flats.iter().flat_map(Poly::terms).map(|(atoms, _)| Poly::sum([(atoms.clone(), 1)]));
     let is_plane = |plane: &Poly| {
-        b.is_invariant(plane) && strides.iter().all(|stride| plane.degree() > stride.degree() && plane.divided(stride).1 == Poly::default())
+        b.is_invariant(plane)
+            && strides
+                .iter()
+                .all(|stride| plane.degree() > stride.degree() && plane.divided(stride).1 == Poly::default())
     };
     let planes: Vec<Poly> = planes.filter(|plane| !strides.is_empty() && is_plane(plane)).collect();
     let differs = |plane: &Poly| flats.iter().any(|flat| flat.divided(plane).0 != flats[0].divided(plane).0);
@@ -93,7 +101,8 @@ fn divide(b: &mut Builder, flats: &[Poly], stride: &Poly, tests: &mut Vec<Var>) 
     rests.sort_unstable();
     rests.dedup();
     if !rests.iter().flat_map(in_row).all(|goal| b.proves(&goal)) {
-        let (highs, lows): (Vec<Poly>, Vec<Poly>) = (b.upper_bounds(rests.clone(), tests)?, b.lower_bounds(rests, tests)?);
+        let (highs, lows): (Vec<Poly>, Vec<Poly>) =
+            (b.upper_bounds(rests.clone(), tests)?, b.lower_bounds(rests, tests)?);
         (highs.len() * lows.len() <= TEST_LIMIT).then_some(())?;
         for goal in highs.iter().flat_map(|high| lows.iter().map(move |low| stride.minus(high).plus(low).offset(-1))) {
             // A declared row is seldom left, whatever size is guessed.

@@ -168,7 +168,8 @@ pub(crate) fn may_meet(b: &Builder, x: &Touch, y: &Touch, distances: &[Distance]
         return true;
     }
     let primed = |poly: &Poly| poly.renamed(|atom| if is_shared(atom) { atom } else { Var(atom.0 | PRIMED) });
-    let guards = |touch: &Touch| touch.guards.iter().flat_map(|&(cond, holds)| b.implied(cond, holds)).collect::<Vec<_>>();
+    let guards =
+        |touch: &Touch| touch.guards.iter().flat_map(|&(cond, holds)| b.implied(cond, holds)).collect::<Vec<_>>();
     let mut facts: Vec<Poly> = b.facts();
     facts.extend(guards(x).into_iter().chain(guards(y).iter().map(primed)));
     for (ours, theirs) in axes {

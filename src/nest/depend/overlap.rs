@@ -46,7 +46,9 @@ pub(crate) fn apart(b: &mut Builder, repeated: &Loop) -> Answer {
                 tests.extend(first.iter().chain(second));
                 tests.push(are_disjoint(b, ours, theirs));
             }
-            _ if b.may_alias_by_type(x.access.array, y.access.array) => return Answer::No(Dependence::between(b, x, y)),
+            _ if b.may_alias_by_type(x.access.array, y.access.array) => {
+                return Answer::No(Dependence::between(b, x, y));
+            }
             _ => {}
         }
     }
@@ -67,7 +69,8 @@ pub(crate) fn in_lanes(b: &mut Builder, index: Var, pairs: &[(&Touch, &Touch)], 
             None => (Poly::default(), [Poly::atom(index), Poly::default()], arrays),
         };
         let constant: i128 = key.0.constant();
-        let (range, members) = alike.entry((key.0.variable_part(), key.1, key.2)).or_insert(([constant; 2], Vec::new()));
+        let (range, members) =
+            alike.entry((key.0.variable_part(), key.1, key.2)).or_insert(([constant; 2], Vec::new()));
         *range = [range[0].min(constant), range[1].max(constant)];
         members.push([x, y]);
     }
@@ -80,7 +83,8 @@ pub(crate) fn in_lanes(b: &mut Builder, index: Var, pairs: &[(&Touch, &Touch)], 
         if could_agree && b.require_small(&slopes[0], &mut own).is_some() {
             let steps: [Poly; 2] = [slopes[0].clone(), slopes[0].scaled(i128::from(window) - 1)];
             let side = |b: &mut Builder, goal: &dyn Fn(&Poly) -> Poly| {
-                let ends: [Var; 2] = steps.each_ref().map(|step| goal(&distance.plus(step))).map(|goal| b.nonnegative(&goal));
+                let ends: [Var; 2] =
+                    steps.each_ref().map(|step| goal(&distance.plus(step))).map(|goal| b.nonnegative(&goal));
                 match slopes[0].as_number() {
                     Some(_) if goal(&steps[0]).constant() <= goal(&steps[1]).constant() => ends[0],
                     Some(_) => ends[1],
@@ -94,17 +98,22 @@ pub(crate) fn in_lanes(b: &mut Builder, index: Var, pairs: &[(&Touch, &Touch)], 
             ways.push(b.all(&std::mem::take(&mut own)));
         }
         if slopes[0] != slopes[1] {
-            let [ours, theirs] = [0, 1].map(|side| span(b, &members.iter().map(|pair| pair[side]).collect::<Vec<_>>(), &mut own));
+            let [ours, theirs] =
+                [0, 1].map(|side| span(b, &members.iter().map(|pair| pair[side]).collect::<Vec<_>>(), &mut own));
             if let Some((ours, theirs)) = ours.zip(theirs) {
                 own.push(are_disjoint(b, &ours, &theirs));
                 // Within one array, spans that typically overlap are better cut than tested.
-                ways.extend(Some(b.all(&own)).filter(|&test| x.access.array != y.access.array || b.typical(test).is_true()));
+                ways.extend(
+                    Some(b.all(&own)).filter(|&test| x.access.array != y.access.array || b.typical(test).is_true()),
+                );
             }
         }
         ways.retain(|&way| b.truth_of(way) != Some(false) && !is_too_much);
         match ways.into_iter().reduce(|one, other| b.prim(Prim::Or, &[one, other])) {
             Some(test) => tests.push(test),
-            None if b.may_alias_by_type(x.access.array, y.access.array) => return Answer::No(Dependence::between(b, y, x)),
+            None if b.may_alias_by_type(x.access.array, y.access.array) => {
+                return Answer::No(Dependence::between(b, y, x));
+            }
             None => {}
         }
     }

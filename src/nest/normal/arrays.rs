@@ -77,7 +77,8 @@ impl Replacer {
             }
         }
         let is_needed = |repeated: &&Loop| needed.contains(&repeated.index) && repeated.test.is_none();
-        let are_inside: bool = scope.iter().flat_map(Stmt::all).filter_map(Stmt::as_loop).filter(is_needed).count() == needed.len();
+        let are_inside: bool =
+            scope.iter().flat_map(Stmt::all).filter_map(Stmt::as_loop).filter(is_needed).count() == needed.len();
         needed.extend(&self.unrolled);
         (are_inside && size(b, scope, &needed) - size(b, scope, &FxHashSet::default()) <= GROWTH_LIMIT).then(|| {
             self.arrays.insert(array, count);
@@ -95,7 +96,8 @@ impl Replacer {
 
     /// The elements that a statement may store, of the arrays that live on after it.
     fn stored(&self, stmt: &Stmt) -> Vec<(Var, i128)> {
-        let mut arrays: Vec<Var> = stmt.all().filter_map(|it| if let Stmt::Store(at, _) = it { Some(at.array) } else { None }).collect();
+        let mut arrays: Vec<Var> =
+            stmt.all().filter_map(|it| if let Stmt::Store(at, _) = it { Some(at.array) } else { None }).collect();
         arrays.sort_unstable();
         arrays.dedup();
         arrays.retain(|array| self.arrays.contains_key(array) && !stmt.all().any(|it| it.results().contains(array)));
@@ -119,8 +121,12 @@ impl Replacer {
         for stmt in &block.stmts {
             let touches: bool = stmt.all().filter_map(Stmt::access).any(|it| self.arrays.contains_key(&it.array));
             match stmt {
-                Stmt::Load(var, access) if touches => self.copier.bind(*var, self.values(b, &[self.key(b, access)?])[0]),
-                Stmt::Store(access, var) if touches => _ = self.elements.insert(self.key(b, access)?, self.copier.value(*var)),
+                Stmt::Load(var, access) if touches => {
+                    self.copier.bind(*var, self.values(b, &[self.key(b, access)?])[0])
+                }
+                Stmt::Store(access, var) if touches => {
+                    _ = self.elements.insert(self.key(b, access)?, self.copier.value(*var))
+                }
                 Stmt::If(branch) if touches => {
                     let (keys, mut fails): (Vec<(Var, i128)>, bool) = (self.stored(stmt), false);
                     let results: Vec<Var> = b.branch(self.copier.value(branch.cond), branch.kind, |b, holds| {

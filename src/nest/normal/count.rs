@@ -39,9 +39,11 @@ pub(super) fn count(b: &mut Builder, repeated: &Loop, inductions: &mut Induction
             },
             None => (test, holds),
         };
-        let mut sides: Sides = Sides { inductions, earlier: repeated.index, unwrapped: Vec::new(), counters: Vec::new() };
+        let mut sides: Sides =
+            Sides { inductions, earlier: repeated.index, unwrapped: Vec::new(), counters: Vec::new() };
         let mut trips: Poly = Poly::default();
-        let assumptions = b.draft(|b| sides.passes(b, compared, continues).map(|passes| trips = passes).map(|()| Vec::new()))?;
+        let assumptions =
+            b.draft(|b| sides.passes(b, compared, continues).map(|passes| trips = passes).map(|()| Vec::new()))?;
         b.adopt(assumptions);
         // A test at the end of the body comes after one iteration more.
         if let Some(at) = carried {
@@ -115,7 +117,9 @@ impl Sides<'_> {
         let ends = |value: &Poly| [value.at(self.earlier, &Poly::default()), value.at(self.earlier, &passes)];
         for (value, ty) in &self.unwrapped {
             b.linear(value, self.earlier)?;
-            goals.extend(ends(value).iter().flat_map(|end| [end.offset(-ty.limits().0), end.scaled(-1).offset(ty.limits().1)]));
+            goals.extend(
+                ends(value).iter().flat_map(|end| [end.offset(-ty.limits().0), end.scaled(-1).offset(ty.limits().1)]),
+            );
         }
         if ty == Scalar::U64 && !must_hit {
             goals.extend(sides.iter().flat_map(ends));

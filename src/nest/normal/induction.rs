@@ -8,9 +8,9 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::count::{Count, count};
 use crate::ir::{Math, Prim, Scalar};
-use crate::nest::steps::operator;
 use crate::nest::builder::Definition;
 use crate::nest::copy::Step;
+use crate::nest::steps::operator;
 use crate::nest::{Branch, Builder, Copier, Expr, Loop, Poly, Stmt};
 use crate::schedule::loops::{Carried, Var};
 
@@ -34,10 +34,12 @@ pub(crate) fn substitute(b: &mut Builder, repeated: Loop, then: Step) -> Vec<Var
     let native: Inductions = inductions.clone();
     let counted: Option<Count> = count(b, &repeated, &mut inductions);
     let (used, mut copier): (FxHashSet<Var>, Copier) = (repeated.uses(), Copier::default());
-    let is_unchanged = |(carried, next): (&Carried, &Var)| (*next == carried.var || *next == carried.init).then_some(*carried);
+    let is_unchanged =
+        |(carried, next): (&Carried, &Var)| (*next == carried.var || *next == carried.init).then_some(*carried);
     let unchanged: Vec<Carried> = repeated.carried.iter().zip(&repeated.body.yields).filter_map(is_unchanged).collect();
     let ramps: Vec<(Var, Var)> = ramps(b, &repeated);
-    if counted.is_none() && unchanged.is_empty() && ramps.is_empty() && !inductions.keys().any(|var| used.contains(var)) {
+    if counted.is_none() && unchanged.is_empty() && ramps.is_empty() && !inductions.keys().any(|var| used.contains(var))
+    {
         return finish(b, repeated, &Inductions::default(), then);
     }
     let (originals, mut template): (Vec<Var>, Loop) = (repeated.carried.iter().map(|it| it.var).collect(), repeated);
@@ -108,7 +110,8 @@ fn find(b: &Builder, repeated: &Loop) -> Inductions {
 fn resolved(b: &Builder, var: Var, known: &[(Var, bool)], depth: usize) -> (Poly, bool) {
     let mut is_exact: bool = b.form(var).is_exact;
     let value: Poly = b.form(var).value.substituted(|atom| {
-        let (Definition::Merge([cond, x, y]) | Definition::Expr(Expr::Select([cond, x, y]))) = *b.definition(atom) else {
+        let (Definition::Merge([cond, x, y]) | Definition::Expr(Expr::Select([cond, x, y]))) = *b.definition(atom)
+        else {
             return None;
         };
         let taken: Var = if truth(b, cond, known, depth).filter(|_| depth > 0 && !b.in_scope(atom))? { x } else { y };
@@ -173,9 +176,11 @@ fn last_value(b: &mut Builder, repeated: &Loop, var: Var) -> Option<Var> {
 fn lagging(b: &Builder, repeated: &Loop) -> Option<usize> {
     (repeated.test.is_none() && !repeated.carried.is_empty() && repeated.is_innermost()).then_some(())?;
     let atoms: FxHashSet<Var> = repeated.atoms();
-    repeated.carried.iter().zip(&repeated.body.yields).position(|(carried, &next)| {
-        atoms.contains(&carried.var) && b.linear(&b.poly(next), repeated.index).is_some()
-    })
+    repeated
+        .carried
+        .iter()
+        .zip(&repeated.body.yields)
+        .position(|(carried, &next)| atoms.contains(&carried.var) && b.linear(&b.poly(next), repeated.index).is_some())
 }
 
 /// Peels the first iteration, after which the variable at `at` has a closed form.
@@ -185,12 +190,14 @@ fn peel(b: &mut Builder, repeated: &Loop, at: usize, then: Step) -> Vec<Var> {
         if !runs {
             return repeated.inits();
         }
-        let inits: Vec<Var> = Copier::default().iteration(b, repeated, &repeated.lo, &repeated.inits(), &mut Builder::add);
+        let inits: Vec<Var> =
+            Copier::default().iteration(b, repeated, &repeated.lo, &repeated.inits(), &mut Builder::add);
         let (mut template, var): (Loop, Var) = (repeated.clone(), repeated.carried[at].var);
         let value: Poly = b.poly(repeated.body.yields[at]).at(repeated.index, &Poly::atom(repeated.index).offset(-1));
         template.body.stmts.insert(0, Stmt::Let(var, Expr::Affine { value, is_exact: true }));
         template.carried[at].var = b.fresh_like(var);
-        let rest: Loop = Copier::default().repeat(b, &template, [&repeated.lo.offset(1), &repeated.hi], &inits, &mut Builder::add);
+        let rest: Loop =
+            Copier::default().repeat(b, &template, [&repeated.lo.offset(1), &repeated.hi], &inits, &mut Builder::add);
         finish(b, rest.by("peel"), &Inductions::default(), then)
     })
 }

@@ -9,7 +9,8 @@ use crate::schedule::loops::{self, Var};
 /// The loop with polynomials for the subscripts that could wrap, and without the checks that a test can replace.
 pub(super) fn assume_in_range(b: &mut Builder, repeated: Loop) -> Loop {
     let (mut copier, mut changes): (Copier, bool) = (Copier::default(), false);
-    let (mut pending, mut seen): (Vec<Var>, FxHashSet<Var>) = (repeated.atoms().into_iter().collect(), Default::default());
+    let (mut pending, mut seen): (Vec<Var>, FxHashSet<Var>) =
+        (repeated.atoms().into_iter().collect(), Default::default());
     while let Some(atom) = pending.pop() {
         if !b.in_scope(atom) && !b.form(atom).is_exact && seen.insert(atom) {
             pending.extend(b.form(atom).value.atoms());

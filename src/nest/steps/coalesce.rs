@@ -9,9 +9,11 @@ use crate::nest::{Builder, Copier, Expr, Loop, Poly, Stmt};
 /// One loop for two whose indices are only ever used together.
 pub(crate) fn coalesce(b: &mut Builder, outer: &Loop) -> Option<Loop> {
     let [Stmt::Loop(inner)] = &outer.body.stmts[..] else { return None };
-    let passes_through: bool = inner.inits().into_iter().eq(outer.carried.iter().map(|it| it.var)) && inner.results() == outer.body.yields;
+    let passes_through: bool =
+        inner.inits().into_iter().eq(outer.carried.iter().map(|it| it.var)) && inner.results() == outer.body.yields;
     let length: Poly = inner.trips();
-    let is_box: bool = b.is_invariant(&inner.lo) && b.is_invariant(&length) && b.is_small(&length) && b.is_small(&outer.trips());
+    let is_box: bool =
+        b.is_invariant(&inner.lo) && b.is_invariant(&length) && b.is_small(&length) && b.is_small(&outer.trips());
     (passes_through && is_box && outer.test.is_none() && inner.test.is_none()).then_some(())?;
     // The inner index then goes on counting through all the rows.
     let earlier: Poly = Poly::atom(outer.index).minus(&outer.lo).times(&length);
@@ -20,7 +22,9 @@ pub(crate) fn coalesce(b: &mut Builder, outer: &Loop) -> Option<Loop> {
     template.for_each_mut(&mut |stmt| match stmt {
         Stmt::Let(_, Expr::Affine { value, .. }) => *value = through(value),
         Stmt::Load(_, access) => *access = access.mapped(through),
-        Stmt::Store(access, value) => (*access, is_separate) = (access.mapped(through), is_separate || *value == inner.index),
+        Stmt::Store(access, value) => {
+            (*access, is_separate) = (access.mapped(through), is_separate || *value == inner.index)
+        }
         _ => {
             let yields: bool = stmt.blocks().iter().any(|block| block.yields.contains(&inner.index));
             is_separate |= yields || stmt.operands().contains(&inner.index);

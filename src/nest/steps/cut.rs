@@ -32,8 +32,9 @@ pub(crate) fn cut_edges(b: &mut Builder, repeated: &Loop, then: Step) -> Option<
     (gains && is_long && repeated.test.is_none()).then_some(())?;
     let switches: Vec<Switch> = repeated.all().filter_map(|stmt| switch(b, repeated, stmt)).collect();
     let first: &Switch = switches.first()?;
-    let has_two_sides: bool =
-        switches.iter().all(|it| (&it.threshold, it.is_low) == (&first.threshold, first.is_low) && it.outside.is_some());
+    let has_two_sides: bool = switches
+        .iter()
+        .all(|it| (&it.threshold, it.is_low) == (&first.threshold, first.is_low) && it.outside.is_some());
     let thresholds = |is_low: bool| switches.iter().filter(move |it| it.is_low == is_low).map(|it| &it.threshold);
     let start: Poly = thresholds(true).fold(repeated.lo.clone(), |start, low| b.max(&start, low));
     let end: Poly = thresholds(false).fold(repeated.hi.clone(), |end, high| b.min(&end, high));
@@ -78,7 +79,9 @@ fn switch(b: &mut Builder, repeated: &Loop, stmt: &Stmt) -> Option<Switch> {
     let (after_start, before_end) = (point.excess(&repeated.lo), repeated.hi.excess(&point));
     let is_low: bool = match (after_start, before_end) {
         (Some(start), Some(end)) => start < end,
-        (None, None) => args.iter().any(|&arg| b.constant(arg).is_some_and(|value| value.as_int().abs() <= LEAST_TRIPS)),
+        (None, None) => {
+            args.iter().any(|&arg| b.constant(arg).is_some_and(|value| value.as_int().abs() <= LEAST_TRIPS))
+        }
         (start, _) => start.is_some(),
     };
     if matches!(prim, Prim::Eq | Prim::Ne) {
@@ -101,7 +104,8 @@ pub(crate) fn cut_at_crossing(b: &mut Builder, repeated: &Loop, then: Step) -> O
     let crossing = |(x, y): (&Touch, &Touch)| {
         (x.access.array == y.access.array && x.access.axes.len() == y.access.axes.len()).then_some(())?;
         let gaps = x.access.subscripts().iter().zip(y.access.subscripts()).map(|(ours, theirs)| ours.minus(theirs));
-        let (slope, rest): (Poly, Poly) = gaps.filter(|gap| gap.has(repeated.index)).find_map(|gap| b.linear(&gap, repeated.index))?;
+        let (slope, rest): (Poly, Poly) =
+            gaps.filter(|gap| gap.has(repeated.index)).find_map(|gap| b.linear(&gap, repeated.index))?;
         let slope: i128 = slope.as_number().filter(|slope| slope.abs() <= 2 && b.is_small(&rest))?;
         crate::nest::depend::may_meet(b, x, y, &[]).then(|| (rest.scaled(-slope.signum()), slope.abs()))
     };

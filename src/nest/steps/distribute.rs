@@ -34,16 +34,30 @@ pub(crate) fn distribute<'a>(b: &Builder, whole: &'a Loop) -> Option<Parts<'a>> 
         order.extend(may_meet(b, y, x, &[LATER]).then_some([y.top, x.top]));
     }
     let is_repeatable = |at: usize| {
-        stmts[at].is_pure() && !stmts[at].all().any(|it| it.as_loop().is_some()) && !order.iter().any(|pair| pair.contains(&at))
+        stmts[at].is_pure()
+            && !stmts[at].all().any(|it| it.as_loop().is_some())
+            && !order.iter().any(|pair| pair.contains(&at))
     };
     let mut count: usize = whole.carried.len();
-    let mut number = |at: usize| if is_repeatable(at) { Some(0) } else { Nodes::checked_shl(1, { count += 1; count as u32 - 1 }) };
-    let nodes: Vec<Nodes> = (0..stmts.len()).map(&mut number).collect::<Option<_>>().filter(|_| whole.carried.len() < 32)?;
+    let mut number = |at: usize| {
+        if is_repeatable(at) {
+            Some(0)
+        } else {
+            Nodes::checked_shl(1, {
+                count += 1;
+                count as u32 - 1
+            })
+        }
+    };
+    let nodes: Vec<Nodes> =
+        (0..stmts.len()).map(&mut number).collect::<Option<_>>().filter(|_| whole.carried.len() < 32)?;
 
     // What each node must come before, or be with.
     let mut reach: Vec<Nodes> = (0..count).map(|node| 1 << node).collect();
-    let mut link = |from: Nodes, to: Nodes| (0..count).filter(|node| from >> node & 1 == 1).for_each(|node| reach[node] |= to);
-    let mut needs: FxHashMap<Var, Nodes> = whole.carried.iter().zip(0..).map(|(it, node)| (it.var, 1 << node)).collect();
+    let mut link =
+        |from: Nodes, to: Nodes| (0..count).filter(|node| from >> node & 1 == 1).for_each(|node| reach[node] |= to);
+    let mut needs: FxHashMap<Var, Nodes> =
+        whole.carried.iter().zip(0..).map(|(it, node)| (it.var, 1 << node)).collect();
     for (stmt, &node) in stmts.iter().zip(&nodes) {
         let needed: Nodes = stmt.uses().filter_map(|var| needs.get(&var)).fold(node, |all, nodes| all | nodes);
         link(if node == 0 { 0 } else { needed }, needed);
@@ -58,7 +72,9 @@ pub(crate) fn distribute<'a>(b: &Builder, whole: &'a Loop) -> Option<Parts<'a>> 
         (0..count).for_each(|node| reach[node] |= if reach[node] >> via & 1 == 1 { reach[via] } else { 0 });
     }
     let (mut groups, mut done): (Vec<Nodes>, Nodes) = (Vec::new(), 0);
-    let before = |node: usize| (0..count).filter(|&other| reach[other] >> node & 1 == 1).fold(0, |all: Nodes, other| all | 1 << other);
+    let before = |node: usize| {
+        (0..count).filter(|&other| reach[other] >> node & 1 == 1).fold(0, |all: Nodes, other| all | 1 << other)
+    };
     while let Some(node) = (0..count).find(|&node| done >> node & 1 == 0 && before(node) & !done & !reach[node] == 0) {
         groups.push(before(node) & reach[node]);
         done |= groups[groups.len() - 1];
@@ -74,7 +90,8 @@ impl Parts<'_> {
     /// The loop with only this part. It is a pattern to look at or to copy.
     pub fn part(&self, at: usize) -> Loop {
         let has = |nodes: Nodes| nodes & !self.groups[at] == 0;
-        let stmts = self.whole.body.stmts.iter().zip(&self.nodes).filter(|(_, node)| has(**node)).map(|(stmt, _)| stmt.clone());
+        let stmts =
+            self.whole.body.stmts.iter().zip(&self.nodes).filter(|(_, node)| has(**node)).map(|(stmt, _)| stmt.clone());
         let own = self.whole.carried.iter().zip(&self.whole.body.yields).zip(0..).filter(|(_, node)| has(1 << node));
         let (carried, yields): (Vec<_>, Vec<Var>) = own.map(|((carried, next), _)| (*carried, *next)).unzip();
         let Loop { index, lo, hi, marks, .. } = self.whole;
@@ -84,7 +101,8 @@ impl Parts<'_> {
 
     /// Keeps together the neighbouring parts that have the same key, unless that is `None`.
     pub fn keep_together<K: PartialEq>(&mut self, mut key: impl FnMut(Loop) -> Option<K>) {
-        let mut keyed: Vec<(Option<K>, Nodes)> = (0..self.len()).map(|at| (key(self.part(at)), self.groups[at])).collect();
+        let mut keyed: Vec<(Option<K>, Nodes)> =
+            (0..self.len()).map(|at| (key(self.part(at)), self.groups[at])).collect();
         keyed.dedup_by(|next, kept| {
             let joins: bool = next.0.is_some() && next.0 == kept.0;
             kept.1 |= if joins { next.1 } else { 0 };

@@ -51,17 +51,21 @@ pub(crate) fn interchange(b: &mut Builder, outer: &Loop) -> Option<Loop> {
 fn permutable<'a>(b: &Builder, outer: &'a Loop) -> Option<(&'a [Stmt], &'a Loop)> {
     let (Stmt::Loop(inner), before) = outer.body.stmts.split_last()? else { return None };
     let is_straight = |stmt: &Stmt| stmt.is_pure() && stmt.all().all(|it| it.as_loop().is_none());
-    (outer.test.is_none() && inner.test.is_none() && !outer.has_others() && before.iter().all(is_straight)).then_some(())?;
+    (outer.test.is_none() && inner.test.is_none() && !outer.has_others() && before.iter().all(is_straight))
+        .then_some(())?;
     let reorders = |at: usize| {
-        operator(b, outer, at).is_some_and(|prim| prim.reorders(Type::Scalar(b.ty(outer.carried[at].var)), b.target.math))
+        operator(b, outer, at)
+            .is_some_and(|prim| prim.reorders(Type::Scalar(b.ty(outer.carried[at].var)), b.target.math))
     };
-    let passes_through: bool = inner.inits().into_iter().eq(outer.carried.iter().map(|it| it.var)) && inner.results() == outer.body.yields;
+    let passes_through: bool =
+        inner.inits().into_iter().eq(outer.carried.iter().map(|it| it.var)) && inner.results() == outer.body.yields;
     (passes_through && (0..outer.carried.len()).all(reorders)).then_some(())?;
     let mut all: Vec<Touch> = Some(touches(outer)).filter(|all| all.len() <= ACCESS_LIMIT / 2)?;
     let is_overwritten = |(x, y): (&Touch, &Touch)| x.top < before.len() && may_meet(b, x, y, &[SAME]);
     (!pairs(b, &all).any(is_overwritten)).then_some(())?;
     all.iter_mut().filter(|it| it.top < before.len()).for_each(|moved| moved.loops.push(inner.index));
-    let crosses = |(x, y): (&Touch, &Touch)| may_meet(b, x, y, &[LATER, EARLIER]) || may_meet(b, y, x, &[LATER, EARLIER]);
+    let crosses =
+        |(x, y): (&Touch, &Touch)| may_meet(b, x, y, &[LATER, EARLIER]) || may_meet(b, y, x, &[LATER, EARLIER]);
     (!pairs(b, &all).any(crosses)).then_some((before, inner))
 }
 
@@ -75,19 +79,20 @@ pub(crate) fn jam(b: &mut Builder, outer: &Loop, count: i128, then: Step) -> Opt
     (b.is_invariant(&inner.lo) && b.is_invariant(&inner.hi)).then_some(())?;
     let trips: Poly = b.max(&outer.trips(), &Poly::default());
     let groups: Poly = b.combine(Prim::Div, &trips, &Poly::number(count));
-    let jammed: Loop = b.counted([&Poly::default(), &groups], &outer.inits(), outer.marks.clone(), |b, group, carried| {
-        let mut rows: Vec<Copier> = vec![Copier::default(); count as usize];
-        for (copier, row) in rows.iter_mut().zip(0..) {
-            copier.bind(outer.index, b.number(&Poly::atom(group).scaled(count).plus(&outer.lo).offset(row)));
-        }
-        let shared: Loop = b.counted([&inner.lo, &inner.hi], carried, inner.marks.clone(), |b, column, carried| {
-            rows.iter_mut().fold(carried.to_vec(), |carried, copier| {
-                before.iter().for_each(|stmt| copier.stmt(b, stmt));
-                copier.iteration(b, inner, &Poly::atom(column), &carried, &mut Builder::add)
-            })
+    let jammed: Loop =
+        b.counted([&Poly::default(), &groups], &outer.inits(), outer.marks.clone(), |b, group, carried| {
+            let mut rows: Vec<Copier> = vec![Copier::default(); count as usize];
+            for (copier, row) in rows.iter_mut().zip(0..) {
+                copier.bind(outer.index, b.number(&Poly::atom(group).scaled(count).plus(&outer.lo).offset(row)));
+            }
+            let shared: Loop = b.counted([&inner.lo, &inner.hi], carried, inner.marks.clone(), |b, column, carried| {
+                rows.iter_mut().fold(carried.to_vec(), |carried, copier| {
+                    before.iter().for_each(|stmt| copier.stmt(b, stmt));
+                    copier.iteration(b, inner, &Poly::atom(column), &carried, &mut Builder::add)
+                })
+            });
+            then(b, shared)
         });
-        then(b, shared)
-    });
     let carried: Vec<Var> = b.add(jammed.by("jam"));
     let rest: [Poly; 2] = [groups.scaled(count).plus(&outer.lo), outer.hi.clone()];
     Some(Copier::default().range(b, outer, rest, &carried, &mut |b, rest| {
@@ -98,7 +103,10 @@ pub(crate) fn jam(b: &mut Builder, outer: &Loop, count: i128, then: Step) -> Opt
 
 /// Whether most accesses of a loop go backward through memory, and none by a stride that only run time knows.
 pub(super) fn descends(repeated: &Loop) -> bool {
-    let slopes = repeated.all().filter_map(Stmt::access).map(|access| Some(access.flat.slope(repeated.index)?.as_number()?.signum()));
+    let slopes = repeated
+        .all()
+        .filter_map(Stmt::access)
+        .map(|access| Some(access.flat.slope(repeated.index)?.as_number()?.signum()));
     slopes.sum::<Option<i128>>().is_some_and(|balance| balance < 0)
 }
 

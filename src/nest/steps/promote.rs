@@ -2,6 +2,7 @@
 
 use rustc_hash::FxHashSet;
 
+use crate::ir::Prim;
 use crate::nest::copy::Step;
 use crate::nest::depend::{ACCESS_LIMIT, Touch, may_meet, touches};
 use crate::nest::{Access, Branch, Builder, Copier, Expr, Loop, Poly, Stmt};
@@ -14,13 +15,22 @@ const DISTANCE_LIMIT: i64 = 6;
 /// Whether a counted loop has an iteration. A plain size is assumed to be positive where a version can test that.
 fn runs(b: &mut Builder, repeated: &Loop) -> Var {
     let spare: Poly = repeated.trips().offset(-1);
-    let is_size = |b: &Builder| spare.atoms().all(|atom| b.expr(atom).is_none() && !b.is_index(atom));
-    let is_sure: bool = b.proves(&spare) || (b.is_apart() && is_size(b) && b.assume(&[spare]));
+    let is_sure: bool = b.proves(&spare) || (b.is_apart() && is_size(b, &spare) && b.assume(&[spare]));
     if is_sure { b.truth(true) } else { b.is_less(&repeated.lo, &repeated.hi) }
 }
 
+/// Whether a polynomial is made of inputs alone. What is left of a division, as a remainder loop runs, is often nothing.
+fn is_size(b: &Builder, poly: &Poly) -> bool {
+    poly.atoms().all(|atom| match b.expr(atom) {
+        Some(Expr::Prim(Prim::Max, args)) => args.iter().all(|&arg| is_size(b, &b.poly(arg))),
+        expr => expr.is_none() && !b.is_index(atom),
+    })
+}
+
 fn load_if(b: &mut Builder, runs: Var, access: &Access) -> Var {
-    let load = |b: &mut Builder, runs: bool| vec![if runs { b.load(access.clone()) } else { b.zero(b.array(access.array).elem) }];
+    let load = |b: &mut Builder, runs: bool| {
+        vec![if runs { b.load(access.clone()) } else { b.zero(b.array(access.array).elem) }]
+    };
     b.recall(access).unwrap_or_else(|| b.branch(runs, Branch::Guard, load)[0])
 }
 
@@ -36,7 +46,8 @@ fn is_fixed(b: &Builder, access: &Access) -> bool {
 pub(crate) fn hoist_atoms(b: &mut Builder, mut repeated: Loop) -> Loop {
     loop {
         let atoms: FxHashSet<Var> = repeated.atoms();
-        let stored = repeated.all().filter_map(|stmt| if let Stmt::Store(at, _) = stmt { Some(at.array) } else { None });
+        let stored =
+            repeated.all().filter_map(|stmt| if let Stmt::Store(at, _) = stmt { Some(at.array) } else { None });
         let stored: FxHashSet<Var> = stored.collect();
         let is_hoisted = |stmt: &&Stmt| match stmt {
             Stmt::Load(var, at) if b.ty(*var).is_int() && (repeated.test.is_some() || atoms.contains(var)) => {
@@ -73,7 +84,8 @@ pub(crate) fn promote(b: &mut Builder, repeated: &Loop, then: Step) -> Option<Ve
             false => !(is_written || y.writes) || !may_meet(b, x, y, &[]),
         })
     };
-    let is_first = |&(at, x): &(usize, &Touch)| x.is_direct() && !all[..at].iter().any(|y| y.is_direct() && is_same(x, y));
+    let is_first =
+        |&(at, x): &(usize, &Touch)| x.is_direct() && !all[..at].iter().any(|y| y.is_direct() && is_same(x, y));
     let elements = all.iter().enumerate().filter(|(_, x)| is_fixed(b, x.access)).filter(is_first).map(|(_, x)| x);
     let (mut stored, mut read): (Vec<&Touch>, Vec<&Touch>) =
         elements.filter(|x| is_alone(x)).partition(|x| all.iter().any(|y| y.writes && is_same(x, y)));
@@ -81,7 +93,8 @@ pub(crate) fn promote(b: &mut Builder, repeated: &Loop, then: Step) -> Option<Ve
     read.truncate((ELEMENT_LIMIT / 2).saturating_sub(stored.len()));
     (stored.len() + read.len() > 0).then_some(())?;
 
-    let (runs, mut template, mut copier): (Var, Loop, Copier) = (runs(b, repeated), repeated.clone(), Copier::default());
+    let (runs, mut template, mut copier): (Var, Loop, Copier) =
+        (runs(b, repeated), repeated.clone(), Copier::default());
     for x in read {
         let value: Var = load_if(b, runs, x.access);
         all.iter().filter(|y| is_same(x, y)).for_each(|y| copier.equate(y.value, value));
@@ -123,12 +136,17 @@ pub(crate) fn forward_stores(b: &mut Builder, repeated: &Loop, then: Step) -> Op
         // A vector loop can wait for an element that was stored a whole vector ago.
         let lanes: i64 = (b.target.vector_bytes.max(32) / b.ty(y.value).bytes().max(4)) as i64;
         // The first values are loaded ahead, which is safe between two elements of one row that exist.
-        let most: i64 = if matches!(slope.as_number(), Some(1 | -1)) { DISTANCE_LIMIT.min(lanes - 1).max(1) } else { 1 };
+        let most: i64 =
+            if matches!(slope.as_number(), Some(1 | -1)) { DISTANCE_LIMIT.min(lanes - 1).max(1) } else { 1 };
         let is_behind = |&(distance, store): &(i64, usize)| {
             let x: &Touch = &all[store];
-            x.writes && x.is_direct() && x.access.array == y.access.array && x.access.flat.minus(&y.access.flat) == slope.scaled(distance.into())
+            x.writes
+                && x.is_direct()
+                && x.access.array == y.access.array
+                && x.access.flat.minus(&y.access.flat) == slope.scaled(distance.into())
         };
-        let (distance, store) = (1..=most).flat_map(|it| (0..all.len()).rev().map(move |at| (it, at))).find(is_behind)?;
+        let (distance, store) =
+            (1..=most).flat_map(|it| (0..all.len()).rev().map(move |at| (it, at))).find(is_behind)?;
         let comes_between = |(at, z): (usize, &Touch)| {
             let range: (i64, i64) = (i64::from(at > load), distance - i64::from(at <= store));
             z.writes && range.0 <= range.1 && may_meet(b, z, y, &[range])
@@ -143,7 +161,8 @@ pub(crate) fn forward_stores(b: &mut Builder, repeated: &Loop, then: Step) -> Op
     for (y, stored, distance) in found {
         let mut current: Var = stored;
         for age in 1..=distance {
-            let first: Access = y.access.mapped(|it| it.at(repeated.index, &repeated.lo.offset((distance - age).into())));
+            let first: Access =
+                y.access.mapped(|it| it.at(repeated.index, &repeated.lo.offset((distance - age).into())));
             let key: (Var, i64, Poly) = (stored, age, b.address(&first));
             current = delays.iter().find(|(other, _)| *other == key).map(|&(_, var)| var).unwrap_or_else(|| {
                 let init: Var = load_if(b, runs, &first);

@@ -21,10 +21,13 @@ struct Chain<'a> {
 /// that, whether or not their order is free.
 pub(crate) fn operator(b: &Builder, repeated: &Loop, at: usize) -> Option<Prim> {
     let var: Var = repeated.carried[at].var;
-    let mut chain: Chain = Chain { b, links: [var].into_iter().collect(), prim: None, ty: b.ty(var), is_converted: false };
+    let mut chain: Chain =
+        Chain { b, links: [var].into_iter().collect(), prim: None, ty: b.ty(var), is_converted: false };
     chain.block(&repeated.body).filter(|()| repeated.test.is_none())?;
     repeated.body.yields.iter().enumerate().all(|(k, next)| chain.links.contains(next) == (k == at)).then_some(())?;
-    chain.prim.filter(|prim| !chain.is_converted || !matches!(prim, Prim::Min | Prim::Max | Prim::Lesser | Prim::Greater))
+    chain
+        .prim
+        .filter(|prim| !chain.is_converted || !matches!(prim, Prim::Min | Prim::Max | Prim::Lesser | Prim::Greater))
 }
 
 /// Marks the reductions whose order is free. For each other carried value, gives why it is none.
@@ -65,7 +68,9 @@ impl Chain<'_> {
     fn block(&mut self, block: &Block) -> Option<()> {
         for stmt in &block.stmts {
             match stmt {
-                Stmt::Let(var, expr) if expr.operands().iter().any(|operand| self.has(operand)) => self.link(*var, expr)?,
+                Stmt::Let(var, expr) if expr.operands().iter().any(|operand| self.has(operand)) => {
+                    self.link(*var, expr)?
+                }
                 Stmt::If(branch) if !self.has(&branch.cond) => {
                     branch.arms.iter().try_for_each(|arm| self.block(arm))?;
                     for (at, &result) in branch.results.iter().enumerate() {
@@ -119,22 +124,33 @@ pub(crate) fn last_match(b: &mut Builder, repeated: &Loop, then: Step) -> Option
         let (var, next): (Var, Var) = (carried.var, repeated.body.yields[at]);
         let Expr::Select([cond, x, y]) = *b.expr(next)? else { return None };
         let value: Var = [x, y].into_iter().find(|&arm| arm != var).filter(|_| [x, y].contains(&var))?;
-        let is_plain: bool = b.in_scope(value) || (b.ty(value).is_int() && b.linear(&b.form(value).value, repeated.index).is_some());
+        let is_plain: bool =
+            b.in_scope(value) || (b.ty(value).is_int() && b.linear(&b.form(value).value, repeated.index).is_some());
         let users = repeated.body.stmts.iter().flat_map(Stmt::uses).chain(repeated.body.yields.iter().copied());
-        (is_plain && users.filter(|used| [var, next].contains(used)).count() == 2).then_some((at, cond, value, value == x))
+        (is_plain && users.filter(|used| [var, next].contains(used)).count() == 2).then_some((
+            at,
+            cond,
+            value,
+            value == x,
+        ))
     };
-    let (at, cond, value, holds) = repeated.carried.iter().enumerate().find_map(is_set).filter(|_| repeated.test.is_none())?;
+    let (at, cond, value, holds) =
+        repeated.carried.iter().enumerate().find_map(is_set).filter(|_| repeated.test.is_none())?;
     let fits: bool = b.proves(&repeated.trips().scaled(-1).offset(u32::MAX.into()));
     let ty: Scalar = if fits { Scalar::U32 } else { Scalar::I64 };
     let (mut template, zero): (Loop, Var) = (repeated.clone(), b.zero(ty));
     let [var, number, chosen, next]: [Var; 4] = [(); 4].map(|()| b.fresh(ty));
     template.body.stmts.retain(|stmt| stmt.results()[..] != [repeated.body.yields[at]]);
     template.body.stmts.extend([
-        Stmt::Let(number, Expr::Affine { value: Poly::atom(repeated.index).minus(&repeated.lo).offset(1), is_exact: true }),
+        Stmt::Let(
+            number,
+            Expr::Affine { value: Poly::atom(repeated.index).minus(&repeated.lo).offset(1), is_exact: true },
+        ),
         Stmt::Let(chosen, Expr::Select(if holds { [cond, number, zero] } else { [cond, zero, number] })),
         Stmt::Let(next, Expr::Prim(Prim::Max, [var, chosen][..].into())),
     ]);
-    (template.carried[at], template.body.yields[at]) = (Carried { var, init: zero, result: var, reduction: None }, next);
+    (template.carried[at], template.body.yields[at]) =
+        (Carried { var, init: zero, result: var, reduction: None }, next);
     let copy: Loop = Copier::default().whole(b, &template);
     let mut results: Vec<Var> = then(b, copy);
     let last: Var = match b.in_scope(value) {

@@ -10,7 +10,7 @@
 //! first element does. It is legal if no store of the loop can reach what the question reads.
 
 use super::vectorize;
-use crate::ir::{Math, Prim, Scalar};
+use crate::ir::{Const, Math, Prim, Scalar};
 use crate::nest::copy::Step;
 use crate::nest::depend::{Touch, may_meet, touches};
 use crate::nest::normal::{going_on, substitute};
@@ -19,7 +19,7 @@ use crate::schedule::loops::{Carried, Var};
 
 const PAGE_BYTES: i128 = 4096;
 /// A stretch is as long as all before it together, within these bounds.
-const STRETCH: [i128; 2] = [32, 1024];
+const STRETCH: [i128; 2] = [64, 1024];
 
 pub(crate) fn search_ahead(b: &mut Builder, repeated: &Loop, then: Step) -> Option<Vec<Var>> {
     let known: Vec<(Var, bool)> = going_on(b, repeated);
@@ -30,7 +30,8 @@ pub(crate) fn search_ahead(b: &mut Builder, repeated: &Loop, then: Step) -> Opti
     let draft = b.draft(|b| {
         let starts: Vec<Var> = flags.iter().map(|&(at, holds)| is(b, repeated.carried[at].init, holds)).collect();
         let inits: Vec<Var> = [vec![b.number(&repeated.lo), b.all(&starts)], repeated.inits()].concat();
-        let (index, vars): (Var, Vec<Var>) = b.enter_loop(&Poly::default(), &Poly::number(ENDLESS), inits.iter().copied());
+        let (index, vars): (Var, Vec<Var>) =
+            b.enter_loop(&Poly::default(), &Poly::number(ENDLESS), inits.iter().copied());
         b.expect_like(vars[0], inits[0]);
         let from: Poly = Poly::atom(vars[0]);
         let tests: [Var; 2] = [vars[1], b.is_less(&from, &repeated.hi)];
@@ -38,6 +39,7 @@ pub(crate) fn search_ahead(b: &mut Builder, repeated: &Loop, then: Step) -> Opti
         let (test, to): (Block, Poly) = (b.split_off(vec![goes_on]), stretch(b, repeated, &lines, &from));
         let asking: Loop = Copier::default().repeat(b, &question, [&from, &to], &question.inits(), &mut Builder::add);
         let leaves: Var = vectorize(b, asking.by("search")).ok()?[0];
+        b.expect(leaves, Const::bool(false));
         let stays: Var = b.not(leaves);
         let nexts: Vec<Var> = b.branch(stays, Branch::Guard, |b, stays| {
             if !stays {
@@ -45,16 +47,26 @@ pub(crate) fn search_ahead(b: &mut Builder, repeated: &Loop, then: Step) -> Opti
             }
             let mut copier: Copier = Copier::default();
             known.iter().for_each(|&(var, holds)| copier.equate(var, b.truth(holds)));
-            let results: Vec<Var> = copier.range(b, repeated, [from.clone(), to.clone()], &vars[2..], &mut |b, whole| {
-                substitute(b, whole, &mut |b, whole| if whole.carried.is_empty() && whole.body.stmts.is_empty() { Vec::new() } else { then(b, whole) })
-            });
+            let results: Vec<Var> =
+                copier.range(b, repeated, [from.clone(), to.clone()], &vars[2..], &mut |b, whole| {
+                    substitute(b, whole, &mut |b, whole| {
+                        if whole.carried.is_empty() && whole.body.stmts.is_empty() {
+                            Vec::new()
+                        } else {
+                            then(b, whole)
+                        }
+                    })
+                });
             [vec![b.number(&to), b.truth(true)], results].concat()
         });
         let marks: Marks = Marks { hindrance: Some(Hindrance::Remainder), ..repeated.marks.clone() };
         let stretches: Loop = b.close_loop(index, [&vars, &inits, &nexts], Some(test), marks);
         let done: Vec<Var> = b.add(stretches);
         let rest: [Poly; 2] = [b.poly(done[0]), repeated.hi.clone()];
-        Some(Copier::default().range(b, repeated, rest, &done[2..], &mut |b, rest| b.add(rest.hindered(Hindrance::Remainder))))
+        Some(
+            Copier::default()
+                .range(b, repeated, rest, &done[2..], &mut |b, rest| b.add(rest.hindered(Hindrance::Remainder))),
+        )
     })?;
     Some(b.adopt(draft))
 }
@@ -67,12 +79,18 @@ fn is(b: &mut Builder, flag: Var, holds: bool) -> Var {
 fn question(b: &mut Builder, repeated: &Loop, flags: &[(usize, bool)]) -> Option<Loop> {
     let test: &Block = repeated.test.as_ref().filter(|_| !repeated.has_others() && b.target.vector_bytes > 0)?;
     let (init, var): (Var, Var) = (b.truth(false), b.fresh(Scalar::Bool));
-    let set = |&(at, holds): &(usize, bool)| Stmt::Let(repeated.carried[at].var, Expr::Const(crate::ir::Const::bool(holds)));
-    let mut stmts: Vec<Stmt> = flags.iter().map(set).chain(test.stmts.iter().chain(&repeated.body.stmts).cloned()).collect();
+    let set = |&(at, holds): &(usize, bool)| Stmt::Let(repeated.carried[at].var, Expr::Const(Const::bool(holds)));
+    let mut stmts: Vec<Stmt> =
+        flags.iter().map(set).chain(test.stmts.iter().chain(&repeated.body.stmts).cloned()).collect();
     let mut any: Var = var;
-    for (stays, holds) in flags.iter().map(|&(at, holds)| (repeated.body.yields[at], holds)).chain([(test.yields[0], true)]) {
+    for (stays, holds) in
+        flags.iter().map(|&(at, holds)| (repeated.body.yields[at], holds)).chain([(test.yields[0], true)])
+    {
         let [leaves, next]: [Var; 2] = [b.fresh(Scalar::Bool), b.fresh(Scalar::Bool)];
-        stmts.push(Stmt::Let(leaves, if holds { Expr::Prim(Prim::Not, [stays][..].into()) } else { Expr::Convert(stays) }));
+        stmts.push(Stmt::Let(
+            leaves,
+            if holds { Expr::Prim(Prim::Not, [stays][..].into()) } else { Expr::Convert(stays) },
+        ));
         stmts.push(Stmt::Let(next, Expr::Prim(Prim::Or, [any, leaves][..].into())));
         any = next;
     }
@@ -99,13 +117,18 @@ fn lines(b: &Builder, repeated: &Loop, question: &Loop) -> Option<Vec<(Poly, i12
     let test: &Block = repeated.test.as_ref()?;
     // An iteration that is reached makes the loads of its test. It makes those of its body if the test is only flags.
     let is_made = |load: &Touch| {
-        let is_flag = |&(var, holds): &(Var, bool)| b.consequences(var, holds).len() > 1 || repeated.carried.iter().any(|it| it.var == var);
-        let is_flags: bool = b.consequences(test.yields[0], true).iter().all(is_flag) && test.all().all(|it| it.access().is_none());
+        let is_flag = |&(var, holds): &(Var, bool)| {
+            b.consequences(var, holds).len() > 1 || repeated.carried.iter().any(|it| it.var == var)
+        };
+        let is_flags: bool =
+            b.consequences(test.yields[0], true).iter().all(is_flag) && test.all().all(|it| it.access().is_none());
         load.is_direct() && (is_flags || test.stmts.iter().any(|stmt| stmt.results()[..] == [load.value]))
     };
     let line = |load: &Touch| {
         let at: usize = all.iter().position(|it| it.value == load.value && !it.writes).filter(|_| is_made(load))?;
-        let reaches = |(other, store): (usize, &Touch)| store.writes && may_meet(b, store, load, &[(i64::from(other > at), i64::MAX)]);
+        let reaches = |(other, store): (usize, &Touch)| {
+            store.writes && may_meet(b, store, load, &[(i64::from(other > at), i64::MAX)])
+        };
         let address: Poly = (!all.iter().enumerate().any(reaches)).then(|| b.address(load.access))?;
         let slope: i128 = b.linear(&address, repeated.index)?.0.as_number().filter(|slope| slope.abs() <= 64)?;
         Some((address, slope, b.ty(load.value).bytes() as i128))
@@ -124,7 +147,5 @@ fn stretch(b: &mut Builder, repeated: &Loop, lines: &[(Poly, i128, i128)], from:
         let more: Poly = b.combine(Prim::Div, &room, &Poly::number(slope.abs()));
         length = b.combine(Prim::Min, &length, &more.offset(1));
     }
-    let end: Poly = b.combine(Prim::Min, &from.plus(&length), &repeated.hi);
-    b.expect(end.as_atom().expect("a minimum is an atom"), crate::ir::Const::index(b.estimate(from) as i64 + STRETCH[1] as i64));
-    end
+    b.combine(Prim::Min, &from.plus(&length), &repeated.hi)
 }

@@ -61,7 +61,8 @@ fn plan(b: &mut Builder, repeated: &mut Loop) -> Result<(Loop, Vec<Var>), Hindra
     let mut edges: Vec<Edge> = data_flow(b, repeated, &reasons)?;
     let moving = all.iter().filter(|touch| touch.writes && !b.is_invariant(&touch.access.flat));
     let lanes: usize = b.target.vector_bytes / moving.map(|touch| b.ty(touch.value).bytes()).fold(4, usize::max);
-    let most: u8 = unroll(b, repeated, repeated.carried.len()).min(if reasons.iter().any(Option::is_some) { 2 } else { 8 });
+    let most: u8 =
+        unroll(b, repeated, repeated.carried.len()).min(if reasons.iter().any(Option::is_some) { 2 } else { 8 });
     // The back end joins the stores to the fields of a record if no load is between them.
     let is_field = |stmt: &Stmt| matches!(stmt, Stmt::Store(at, _) if at.flat.slope(repeated.index).and_then(|it| it.as_number()) > Some(1));
     let is_late: Vec<bool> = repeated.body.stmts.iter().map(is_field).collect();
@@ -89,7 +90,9 @@ fn unroll(b: &Builder, repeated: &Loop, accumulators: usize) -> u8 {
     let is_work = |stmt: &&Stmt| !matches!(stmt, Stmt::Let(_, Expr::Affine { .. } | Expr::Const(_)));
     let functions: Vec<Prim> = repeated
         .all()
-        .filter_map(|stmt| if let Stmt::Let(_, Expr::Prim(prim, _)) = stmt { Some(*prim).filter(|it| it.is_libm()) } else { None })
+        .filter_map(|stmt| {
+            if let Stmt::Let(_, Expr::Prim(prim, _)) = stmt { Some(*prim).filter(|it| it.is_libm()) } else { None }
+        })
         .collect();
     let is_strided = |stmt: &Stmt| {
         stmt.access().is_some_and(|access| {
@@ -100,17 +103,26 @@ fn unroll(b: &Builder, repeated: &Loop, accumulators: usize) -> u8 {
     };
     let by_size: usize = match repeated.all().filter(is_work).count() {
         _ if repeated.all().any(is_strided) => 1,
-        _ if !functions.is_empty() && (b.target.math == Math::Exact || !functions.iter().all(|it| INLINE_MATH.contains(it))) => 1,
+        _ if !functions.is_empty()
+            && (b.target.math == Math::Exact || !functions.iter().all(|it| INLINE_MATH.contains(it))) =>
+        {
+            1
+        }
         // A function in line is a long chain, and the copies take its steps together.
         0..=100 if !functions.is_empty() => 4,
         // Without masks of its own, a vector skips a store only if no lane of any copy makes it.
-        _ if b.target.vector_bytes < 64 && touches(repeated).iter().any(|it| it.writes && it.guards.iter().any(|guard| !b.in_scope(guard.0))) => 1,
+        _ if b.target.vector_bytes < 64
+            && touches(repeated).iter().any(|it| it.writes && it.guards.iter().any(|guard| !b.in_scope(guard.0))) =>
+        {
+            1
+        }
         0..=24 => 4,
         25..=64 => 2,
         _ => 1,
     };
     let by_registers: usize = if b.target.vector_bytes >= 64 { 16 } else { 8 } / accumulators.max(1);
-    let by_trips: usize = repeated.trips().as_number().map_or(usize::MAX, |trips| trips as usize * 4 / b.target.vector_bytes);
+    let by_trips: usize =
+        repeated.trips().as_number().map_or(usize::MAX, |trips| trips as usize * 4 / b.target.vector_bytes);
     1 << by_size.min(by_registers).min(by_trips).max(1).ilog2()
 }
 
@@ -122,7 +134,8 @@ fn data_flow(b: &Builder, repeated: &Loop, reasons: &[Option<Hindrance>]) -> Res
     let mut sources: FxHashMap<Var, (usize, Option<&Hindrance>)> = results.map(|(var, at)| (var, (at, None))).collect();
     for (at, reason) in reasons.iter().enumerate().filter_map(|(at, reason)| Some((at, reason.as_ref()?))) {
         let position = |var: &Var| repeated.carried.iter().position(|carried| carried.var == *var);
-        let mut chain = std::iter::successors(Some(repeated.body.yields[at]), |var| Some(repeated.body.yields[position(var)?]));
+        let mut chain =
+            std::iter::successors(Some(repeated.body.yields[at]), |var| Some(repeated.body.yields[position(var)?]));
         let origin: Option<Var> = chain.by_ref().take(reasons.len() + 1).find(|var| position(var).is_none());
         let origin: Var = origin.filter(|&var| b.ty(var) != Scalar::Bool).ok_or_else(|| reason.clone())?;
         sources.extend(sources.get(&origin).map(|&(source, _)| (repeated.carried[at].var, (source, Some(reason)))));
@@ -137,7 +150,13 @@ fn data_flow(b: &Builder, repeated: &Loop, reasons: &[Option<Hindrance>]) -> Res
 }
 
 /// Adds the order that dependences within a window impose, and gives the tests that rule out the others.
-fn memory_order(b: &mut Builder, index: Var, all: &[Touch], window: i64, edges: &mut Vec<Edge>) -> Result<Vec<Var>, Hindrance> {
+fn memory_order(
+    b: &mut Builder,
+    index: Var,
+    all: &[Touch],
+    window: i64,
+    edges: &mut Vec<Edge>,
+) -> Result<Vec<Var>, Hindrance> {
     let (mut backward, mut open): (Vec<(&Touch, &Touch)>, Vec<(&Touch, &Touch)>) = (Vec::new(), Vec::new());
     let conflicts: Vec<[usize; 2]> = {
         let position = |touch: &Touch| all.element_offset(touch).expect("a pair is made of these");
@@ -149,11 +168,14 @@ fn memory_order(b: &mut Builder, index: Var, all: &[Touch], window: i64, edges: 
         }
         if may_meet(b, y, x, &[(1, window - 1)]) {
             let slope: Option<i128> = x.access.flat.slope(index).and_then(|slope| slope.as_number());
-            let is_certain: bool = x.access.array == y.access.array && x.access.flat.excess(&y.access.flat).and(slope).is_some();
+            let is_certain: bool =
+                x.access.array == y.access.array && x.access.flat.excess(&y.access.flat).and(slope).is_some();
             if is_certain { &mut backward } else { &mut open }.push((x, y));
         }
     }
-    let edge = |b: &Builder, (x, y): &(&Touch, &Touch)| (y.top, x.top, Some(Hindrance::Dependence(Dependence::between(b, y, x))));
+    let edge = |b: &Builder, (x, y): &(&Touch, &Touch)| {
+        (y.top, x.top, Some(Hindrance::Dependence(Dependence::between(b, y, x))))
+    };
     edges.extend(backward.iter().map(|pair| edge(b, pair)));
     match in_lanes(b, index, &open, window) {
         Answer::No(dependence) => Err(Hindrance::Dependence(dependence)),

@@ -48,26 +48,40 @@ pub(super) fn dispatch(lifted: &Lifted, origin: &Origin, caller: Caller, setting
     for (param, fixed) in origin.sizes.params.iter().zip(&origin.fixed) {
         inputs.push(match fixed {
             Some(value) if value.shape().is_empty() => vec![code.value(value.get(0))],
-            Some(value) => std::iter::once(code.null()).chain(value.shape().iter().map(|&it| code.number(it as i64))).collect(),
+            Some(value) => {
+                std::iter::once(code.null()).chain(value.shape().iter().map(|&it| code.number(it as i64))).collect()
+            }
             None if param.dims.is_empty() => vec![code.fresh(param.elem)],
-            None => std::iter::once(POINTER).chain(param.dims.iter().map(|_| Scalar::I64)).map(|ty| code.fresh(ty)).collect(),
+            None => std::iter::once(POINTER)
+                .chain(param.dims.iter().map(|_| Scalar::I64))
+                .map(|ty| code.fresh(ty))
+                .collect(),
         });
     }
-    let (mut sizes, mut params): (Sizes, Vec<Var>) = (Sizes { origin, inputs, values: FxHashMap::default() }, Vec::new());
+    let (mut sizes, mut params): (Sizes, Vec<Var>) =
+        (Sizes { origin, inputs, values: FxHashMap::default() }, Vec::new());
     for input in origin.open() {
         params.extend(&sizes.inputs[input][..if caller == Caller::Tensors { sizes.inputs[input].len() } else { 1 }]);
         for (axis, about) in origin.axes[input].iter().enumerate().filter(|_| caller == Caller::Pointers) {
-            let extent: Var = about.assumed.map(|term| sizes.value(&mut code, term)).unwrap_or_else(|| code.number(ELEMENT_LIMIT - 1));
+            let extent: Var = about
+                .assumed
+                .map(|term| sizes.value(&mut code, term))
+                .unwrap_or_else(|| code.number(ELEMENT_LIMIT - 1));
             // The test refuses a declared extent that is not positive, so that needs no clamp.
-            sizes.inputs[input][1 + axis] = if about.assumed == about.declared { extent } else { code.with(Prim::Max, extent, 0) };
+            sizes.inputs[input][1 + axis] =
+                if about.assumed == about.declared { extent } else { code.with(Prim::Max, extent, 0) };
         }
     }
     let words: Vec<Var> = origin.open().flat_map(|input| sizes.inputs[input].clone()).collect();
-    let fits: Option<Var> = sizes.fits(&mut code, caller, lifted.copies).filter(|&fits| code.int(fits) != Some(0) && lifted.lifts != Some(false));
+    let fits: Option<Var> = sizes
+        .fits(&mut code, caller, lifted.copies)
+        .filter(|&fits| code.int(fits) != Some(0) && lifted.lifts != Some(false));
     let terms: Option<LoopProgram> = fits.map(|_| (lifted.tuned)()).filter(|terms| {
-        lifted.lifts.is_some() || is_cheaper([&terms.procedures[0], &written], &lifted.function.params, settings, &mut nests)
+        lifted.lifts.is_some()
+            || is_cheaper([&terms.procedures[0], &written], &lifted.function.params, settings, &mut nests)
     });
-    let (is_lifted, mut others): (bool, Vec<Procedure>) = (terms.is_some(), terms.map(|it| it.procedures).unwrap_or_default());
+    let (is_lifted, mut others): (bool, Vec<Procedure>) =
+        (terms.is_some(), terms.map(|it| it.procedures).unwrap_or_default());
     let mut yields: Vec<Var> = match fits.filter(|_| is_lifted) {
         None => code.inline(written, &words),
         Some(fits) => {
@@ -110,8 +124,7 @@ fn is_cheaper(versions: [&Procedure; 2], params: &[Param], settings: &Settings, 
         (b, estimate)
     });
     let share: f64 = terms.cycles / statements.cycles.max(1.0);
-    let mut is_cheaper: bool = share <= settings.prices.lifting_margin || nests.is_empty();
-    if let Ok(force) = std::env::var("FORCE") { eprintln!("SHARE {share:.2} {:.0} {:.0}", terms.cycles, statements.cycles); is_cheaper = match force.as_str() { "lift" => true, "written" => false, _ => is_cheaper } }
+    let is_cheaper: bool = share <= settings.prices.lifting_margin || nests.is_empty();
     for nest in nests {
         if is_cheaper { nest.lifted_as(&b, &terms, share) } else { nest.rivals.push(("lift", nest.cost * share)) }
     }

@@ -1,6 +1,6 @@
 //! Statements as nests: every load and store where it was written, on memory that may overlap.
 
-use crate::ir::plain::{self, Place, Plain};
+use crate::ir::plain::{self, Input, Place, Plain, Region};
 use crate::ir::{Const, ELEMENT_LIMIT, Fault, Prim, Scalar, Site};
 use crate::nest::{Access, Array, Block, Branch, Builder, ENDLESS, Loop, Marks, Poly, Stmt};
 use crate::schedule::loops::{self, Var};
@@ -20,21 +20,25 @@ pub(super) struct Writer<'a> {
     pub variables: Vec<Option<Var>>,
     pub buffers: Vec<Option<Buffer>>,
     checks: bool,
+    /// The statements that stand as a call of the procedure at their position here.
+    pub regions: &'a [&'a Region],
 }
 
 impl<'a> Writer<'a> {
     pub fn new(b: &'a mut Builder, plain: &'a Plain, checks: bool) -> Writer<'a> {
         let (variables, buffers) = (vec![None; plain.variables.len()], vec![None; plain.arrays.len()]);
-        Writer { b, plain, variables, buffers, checks }
+        Writer { b, plain, variables, buffers, checks, regions: &[] }
     }
 
     /// Makes the pointer to an array of these extents.
     pub fn declare(&mut self, array: usize, extents: Vec<Poly>, is_unaliased: bool) -> Var {
         let plain::Array { name, elem, table, .. } = &self.plain.arrays[array];
         let lengths = extents[1..].iter().rev().map_while(Poly::as_number);
-        let strides: Vec<i128> = lengths.scan(1, |stride, length| Some(*stride = length.checked_mul(*stride)?).map(|()| *stride)).collect();
+        let strides: Vec<i128> =
+            lengths.scan(1, |stride, length| Some(*stride = length.checked_mul(*stride)?).map(|()| *stride)).collect();
         let (name, is_punned) = (name.as_str().into(), self.plain.aliases_across_types);
-        let pointer: Var = self.b.fresh_array(Array { name, elem: *elem, is_unaliased, is_punned, strides, table: table.clone() });
+        let pointer: Var =
+            self.b.fresh_array(Array { name, elem: *elem, is_unaliased, is_punned, strides, table: table.clone() });
         self.buffers[array] = Some(Buffer { pointer, extents });
         pointer
     }
@@ -53,8 +57,27 @@ impl<'a> Writer<'a> {
         variables.iter().zip(values).for_each(|(&variable, value)| self.variables[variable] = Some(value));
     }
 
-    fn block(&mut self, stmts: &[plain::Stmt]) {
-        for stmt in stmts {
+    fn call(&mut self, position: usize) {
+        let Region { inputs, result, .. } = self.regions[position];
+        let mut word = |input: &Input| match *input {
+            Input::Variable(variable) => self.expr(&plain::Expr::Variable(variable)),
+            Input::Array(array) => self.buffers[array].as_ref().expect("the array lives here").pointer,
+        };
+        let args: Vec<Var> = inputs.iter().map(&mut word).collect();
+        let results: Vec<Var> =
+            result.iter().map(|&variable| self.b.fresh(self.plain.variables[variable].ty)).collect();
+        self.assign(result.as_slice(), results.iter().copied());
+        self.other(loops::Stmt::Call { procedure: position as u32, args, results, site: Site::default() });
+    }
+
+    fn block(&mut self, mut stmts: &[plain::Stmt]) {
+        while let Some(stmt) = stmts.first() {
+            if let Some(position) = self.regions.iter().position(|region| region.first == stmts.as_ptr() as usize) {
+                self.call(position);
+                stmts = &stmts[self.regions[position].count..];
+                continue;
+            }
+            stmts = &stmts[1..];
             match stmt {
                 plain::Stmt::Assign(variable, value) => self.variables[*variable] = Some(self.expr(value)),
                 plain::Stmt::Store(place, value) => {
@@ -63,7 +86,8 @@ impl<'a> Writer<'a> {
                 }
                 plain::Stmt::If(branch) => {
                     let test: Var = self.expr(&branch.test);
-                    let results: Vec<Var> = self.either(test, |this, arm| this.inside(&branch.arms[arm], &branch.results));
+                    let results: Vec<Var> =
+                        self.either(test, |this, arm| this.inside(&branch.arms[arm], &branch.results));
                     self.assign(&branch.results, results);
                 }
                 plain::Stmt::Loop(repeated) => self.repeat(repeated),
@@ -79,10 +103,10 @@ impl<'a> Writer<'a> {
 
     /// Writes a branch, whose arms `arm` writes by their positions.
     fn either(&mut self, test: Var, mut arm: impl FnMut(&mut Writer, usize) -> Vec<Var>) -> Vec<Var> {
-        let Writer { b, plain, variables, buffers, checks } = self;
+        let Writer { b, plain, variables, buffers, checks, regions } = self;
         b.branch(test, Branch::Program, |b, holds| {
             let (own, arrays) = (std::mem::take(variables), std::mem::take(buffers));
-            let mut inner: Writer = Writer { b, plain, variables: own, buffers: arrays, checks: *checks };
+            let mut inner: Writer = Writer { b, plain, variables: own, buffers: arrays, checks: *checks, regions };
             let yields: Vec<Var> = arm(&mut inner, usize::from(!holds));
             (*variables, *buffers) = (inner.variables, inner.buffers);
             yields
@@ -106,7 +130,11 @@ impl<'a> Writer<'a> {
     fn repeat(&mut self, repeated: &plain::Loop) {
         let inits: Vec<Var> = self.values(&repeated.carried);
         let (index, vars) = self.b.enter_loop(&Poly::default(), &Poly::number(ENDLESS), inits.iter().copied());
-        repeated.carried.iter().zip(&vars).for_each(|(&variable, &var)| self.b.set_name(var, &self.plain.variables[variable].name));
+        repeated
+            .carried
+            .iter()
+            .zip(&vars)
+            .for_each(|(&variable, &var)| self.b.set_name(var, &self.plain.variables[variable].name));
         self.assign(&repeated.carried, vars.iter().copied());
         let goes_on: Var = self.expr(&repeated.test);
         let test: Block = self.b.split_off(vec![goes_on]);
@@ -130,7 +158,8 @@ impl<'a> Writer<'a> {
     /// The product of some extents, or the limit on elements if it is that or more or an extent is negative.
     fn count(&mut self, extents: &[Poly]) -> Var {
         let (b, limit) = (&mut *self.b, Const::int(Scalar::U64, ELEMENT_LIMIT.into()));
-        let (limit, zero, one): (Var, Var, Var) = (b.value(limit), b.zero(Scalar::U64), b.value(Const::int(Scalar::U64, 1)));
+        let (limit, zero, one): (Var, Var, Var) =
+            (b.value(limit), b.zero(Scalar::U64), b.value(Const::int(Scalar::U64, 1)));
         let count: Var = extents.iter().fold(one, |count, extent| {
             let sides: [Var; 2] = [count, b.affine(extent.clone(), Scalar::U64, true)];
             let [high, low]: [Var; 2] = [Prim::MulHigh, Prim::Mul].map(|prim| b.prim(prim, &sides));
@@ -142,14 +171,16 @@ impl<'a> Writer<'a> {
 
     /// Makes room for a local array, and gives the pointer if that must be freed.
     fn allocate(&mut self, array: usize) -> Option<Var> {
-        let (about, or_null): (&plain::Array, bool) = (&self.plain.arrays[array], self.plain.requests.contains_key(&array));
+        let (about, or_null): (&plain::Array, bool) =
+            (&self.plain.arrays[array], self.plain.requests.contains_key(&array));
         let mut extents: Vec<Poly> = about.extents.iter().flatten().map(|extent| self.position(extent)).collect();
         if !or_null {
             extents.iter_mut().for_each(|extent| *extent = self.b.max(extent, &Poly::default()));
         }
         let count: Var = self.count(&extents);
         let bytes: Option<i128> = self.b.constant(count).map(|count| count.as_int() * about.elem.bytes() as i128);
-        let words: Option<u32> = bytes.filter(|bytes| (1..=SLOT_LIMIT).contains(bytes) && !or_null).map(|bytes| (bytes as u32).div_ceil(8));
+        let words: Option<u32> =
+            bytes.filter(|bytes| (1..=SLOT_LIMIT).contains(bytes) && !or_null).map(|bytes| (bytes as u32).div_ceil(8));
         if !or_null {
             let fits: Var = self.b.is_less(&self.b.poly(count), &Poly::number(ELEMENT_LIMIT.into()));
             self.check(fits, Fault::Memory, Site::default(), Vec::new());
@@ -224,7 +255,9 @@ impl<'a> Writer<'a> {
     fn expr(&mut self, expr: &plain::Expr) -> Var {
         match expr {
             plain::Expr::Const(value) => self.b.value(*value),
-            plain::Expr::Variable(at) => self.variables[*at].unwrap_or_else(|| self.b.zero(self.plain.variables[*at].ty)),
+            plain::Expr::Variable(at) => {
+                self.variables[*at].unwrap_or_else(|| self.b.zero(self.plain.variables[*at].ty))
+            }
             plain::Expr::Load(place) => {
                 let access: Access = self.access(place);
                 self.b.load(access)
@@ -248,7 +281,8 @@ impl<'a> Writer<'a> {
                 self.either(test, |this, arm| vec![this.expr(&parts[1 + arm])])[0]
             }
             plain::Expr::Address(array) => {
-                let buffer: Option<&Buffer> = array.constant().and_then(|array| self.buffers[array.bits as usize].as_ref());
+                let buffer: Option<&Buffer> =
+                    array.constant().and_then(|array| self.buffers[array.bits as usize].as_ref());
                 self.b.cast(buffer.expect("the array lives here").pointer, Scalar::I64)
             }
         }

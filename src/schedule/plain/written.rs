@@ -5,12 +5,12 @@ use std::sync::Arc;
 use super::Caller;
 use super::statements::Writer;
 use crate::cover::Estimates;
-use crate::ir::plain::{Input, Origin};
+use crate::ir::plain::{Input, Origin, Region};
 use crate::ir::{ELEMENT_LIMIT, Scalar, Tensor};
 use crate::nest::normal::normalized;
 use crate::nest::{Block, Builder, Poly, Stmt, prune};
 use crate::schedule::flatten::flatten;
-use crate::schedule::loops::{self, Procedure, Var};
+use crate::schedule::loops::{self, LoopProgram, Procedure, Var};
 use crate::schedule::trace::Nest;
 use crate::schedule::{Settings, algebra, strategy};
 
@@ -24,9 +24,16 @@ struct Inputs {
 
 /// The statements as a procedure with the parameters of the lifted terms, and what became of each nest. The constants
 /// that it needs are added to `tables`.
-pub(super) fn written(origin: &Origin, caller: Caller, settings: &Settings, tables: &mut Vec<Arc<Tensor>>) -> (Procedure, Vec<Nest>) {
+pub(super) fn written(
+    origin: &Origin,
+    caller: Caller,
+    settings: &Settings,
+    tables: &mut Vec<Arc<Tensor>>,
+) -> (Procedure, Vec<Nest>) {
     let mut b: Builder = Builder::new(settings.target(false));
+    let regions: Vec<&Region> = settings.regions.iter().map(|(region, _)| region).collect();
     let mut writer: Writer = Writer::new(&mut b, &origin.plain, caller == Caller::Tensors);
+    writer.regions = &regions;
     let inputs: Inputs = enter(&mut writer, origin, caller, settings.estimates, tables);
     let result: Vec<Var> = writer.run();
     let (mut body, mut nests): (Block, Vec<Nest>) = (b.finish(result), Vec::new());
@@ -37,27 +44,64 @@ pub(super) fn written(origin: &Origin, caller: Caller, settings: &Settings, tabl
         body = strategy::scheduled(&mut b, &body, &mut nests);
     }
     body.stmts.splice(..0, inputs.tables);
-    (flatten(&b, &origin.plain.name, &inputs.params, &body, settings, &mut nests), nests)
+    let callees: Vec<Procedure> = settings.regions.iter().map(|(_, it)| entry_among(&it.loops, tables)).collect();
+    let procedure: Procedure = flatten(&b, &inputs.params, &body, settings, &callees, &mut nests);
+    if !callees.is_empty() {
+        nests.extend(settings.regions.iter().flat_map(|(_, it)| it.nests.clone()));
+        nests.sort_by_key(|nest| nest.locations.first().map(|location| location.span.start));
+    }
+    (procedure, nests)
+}
+
+/// The entry of another program, whose constants are added to `tables`.
+fn entry_among(program: &LoopProgram, tables: &mut Vec<Arc<Tensor>>) -> Procedure {
+    let mut entry: Procedure = program.procedures[0].clone();
+    let mut pending: Vec<&mut loops::Block> = vec![&mut entry.body];
+    while let Some(block) = pending.pop() {
+        for stmt in &mut block.stmts {
+            if let loops::Stmt::Let(_, loops::Expr::Table(position)) = stmt {
+                *position = position_among(&program.tables[*position as usize], tables);
+            }
+            pending.extend(stmt.blocks_mut());
+        }
+    }
+    entry
+}
+
+fn position_among(table: &Arc<Tensor>, tables: &mut Vec<Arc<Tensor>>) -> u32 {
+    let position: usize = tables.iter().position(|other| Arc::ptr_eq(table, other)).unwrap_or(tables.len());
+    tables.extend((position == tables.len()).then(|| table.clone()));
+    position as u32
 }
 
 /// A procedure of the same parameters that yields whether the memory which the source tests for can be had.
-pub(super) fn can_allocate(origin: &Origin, caller: Caller, settings: &Settings, tables: &mut Vec<Arc<Tensor>>) -> Procedure {
+pub(super) fn can_allocate(
+    origin: &Origin,
+    caller: Caller,
+    settings: &Settings,
+    tables: &mut Vec<Arc<Tensor>>,
+) -> Procedure {
     let mut b: Builder = Builder::new(settings.target(false));
     let mut writer: Writer = Writer::new(&mut b, &origin.plain, false);
     let inputs: Inputs = enter(&mut writer, origin, caller, settings.estimates, tables);
     let can: Var = writer.can_allocate();
     let mut body: Block = b.finish(vec![can]);
     body.stmts.splice(..0, inputs.tables);
-    flatten(&b, "", &inputs.params, &body, settings, &mut [])
+    flatten(&b, &inputs.params, &body, settings, &[], &mut [])
 }
 
-fn enter(writer: &mut Writer, origin: &Origin, caller: Caller, estimates: &Estimates, tables: &mut Vec<Arc<Tensor>>) -> Inputs {
+fn enter(
+    writer: &mut Writer,
+    origin: &Origin,
+    caller: Caller,
+    estimates: &Estimates,
+    tables: &mut Vec<Arc<Tensor>>,
+) -> Inputs {
     let (plain, mut inputs, mut open) = (&origin.plain, Inputs { params: Vec::new(), tables: Vec::new() }, 0);
     let mut constant = |writer: &mut Writer, array: usize, value: &Arc<Tensor>| {
-        let position: usize = tables.iter().position(|table| Arc::ptr_eq(table, value)).unwrap_or(tables.len());
-        tables.extend((position == tables.len()).then(|| value.clone()));
-        let pointer: Var = writer.declare(array, value.shape().iter().map(|&extent| Poly::number(extent as i128)).collect(), true);
-        inputs.tables.push(Stmt::Other(loops::Stmt::Let(pointer, loops::Expr::Table(position as u32))));
+        let pointer: Var =
+            writer.declare(array, value.shape().iter().map(|&extent| Poly::number(extent as i128)).collect(), true);
+        inputs.tables.push(Stmt::Other(loops::Stmt::Let(pointer, loops::Expr::Table(position_among(value, tables)))));
     };
     for (&input, fixed) in plain.inputs.iter().zip(&origin.fixed) {
         match (input, fixed) {

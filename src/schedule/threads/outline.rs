@@ -92,7 +92,12 @@ impl Splitter<'_> {
                 pointer
             }
             None => {
-                let identity = carried.reduction.and_then(|prim| prim.identity(self.code.ty(carried.var)));
+                let like = |prim: Prim| match prim {
+                    Prim::Lesser => Prim::Min,
+                    Prim::Greater => Prim::Max,
+                    prim => prim,
+                };
+                let identity = carried.reduction.and_then(|prim| like(prim).identity(self.code.ty(carried.var)));
                 code.value(identity.expect("an operator that reduces has an identity"))
             }
         };

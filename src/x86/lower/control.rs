@@ -113,7 +113,8 @@ impl Lowerer<'_> {
     /// Runs an arm without masks and leaves by `done`, if all lanes take it.
     fn unmasked_if_full(&mut self, block: &Block, results: &[Var], done: &mut Label) {
         let form: Form = self.packed(Scalar::Bool);
-        let all: Word = self.masks.clone().into_iter().fold(TRUE, |all, mask| self.b.prim(Prim::And, form, &[all, mask]));
+        let all: Word =
+            self.masks.clone().into_iter().fold(TRUE, |all, mask| self.b.prim(Prim::And, form, &[all, mask]));
         let idle: Word = self.b.prim(Prim::Not, form, &[all]);
         let some_idle: Cc = self.b.any(self.lanes, &[idle]);
         let fork: usize = self.b.branch(!some_idle, Placement::InLine);

@@ -15,7 +15,9 @@ use crate::x86::select::{Form, INDEX, Word, int};
 /// that order. `None` if one is needed before that.
 pub(super) fn delays(repeat: &Loop, types: &[Scalar]) -> Option<Vec<(usize, usize)>> {
     fn uses(stmt: &Stmt, var: Var) -> bool {
-        let inside = |block: &crate::schedule::loops::Block| block.yields.contains(&var) || block.stmts.iter().any(|it| uses(it, var));
+        let inside = |block: &crate::schedule::loops::Block| {
+            block.yields.contains(&var) || block.stmts.iter().any(|it| uses(it, var))
+        };
         stmt.operands().contains(&var) || stmt.blocks().into_iter().any(inside)
     }
     let (stmts, mut found): (&[Stmt], Vec<(usize, usize)>) = (&repeat.body.stmts, Vec::new());
@@ -23,10 +25,15 @@ pub(super) fn delays(repeat: &Loop, types: &[Scalar]) -> Option<Vec<(usize, usiz
     while !left.is_empty() {
         let ready = |(k, &at): (usize, &usize)| {
             let next: Var = repeat.body.yields[at];
-            Some((k, match repeat.carried.iter().position(|carried| carried.var == next) {
-                Some(other) => found.iter().find(|delay| delay.1 == other)?.0,
-                None => stmts.iter().position(|stmt| stmt.results().contains(&next)).map_or(0, |defined| defined + 1),
-            }))
+            Some((
+                k,
+                match repeat.carried.iter().position(|carried| carried.var == next) {
+                    Some(other) => found.iter().find(|delay| delay.1 == other)?.0,
+                    None => {
+                        stmts.iter().position(|stmt| stmt.results().contains(&next)).map_or(0, |defined| defined + 1)
+                    }
+                },
+            ))
         };
         let (k, after): (usize, usize) = left.iter().enumerate().find_map(ready)?;
         let (at, var): (usize, Var) = (left[k], repeat.carried[left.remove(k)].var);
@@ -41,13 +48,15 @@ impl Lowerer<'_> {
     /// Gives the loop's results.
     pub(super) fn delaying_loop(&mut self, repeat: &Loop, plan: Plan) -> Vec<Word> {
         let (forms, inits): (Vec<Form>, Vec<Word>) = self.scalars(&column(repeat, |it| it.init)).into_iter().unzip();
-        let (lanes, copies): (u8, usize) = (self.b.isa.vector_bytes() as u8 / plan.widest, super::vector::copies(repeat));
+        let (lanes, copies): (u8, usize) =
+            (self.b.isa.vector_bytes() as u8 / plan.widest, super::vector::copies(repeat));
         // The difference of the bounds may wrap, which keeps its low bits.
         let lo: Word = self.scalar(repeat.lo);
         let end: Word = self.b.prim(Prim::Max, INDEX, &[lo, self.scalar(repeat.hi)]);
         let count: Word = self.b.prim(Prim::Sub, INDEX, &[end, lo]);
         let whole: Word = self.b.prim(Prim::And, INDEX, &[count, int(-(copies as i64 * i64::from(lanes)))]);
-        let (middle, any) = (self.b.prim(Prim::Add, INDEX, &[lo, whole]), self.b.prim(Prim::Ne, INDEX, &[whole, int(0)]));
+        let (middle, any) =
+            (self.b.prim(Prim::Add, INDEX, &[lo, whole]), self.b.prim(Prim::Ne, INDEX, &[whole, int(0)]));
         let carried: Vec<Word> = self.when(any, &forms, &inits, |this, _| {
             this.b.enter_region(plan.widest);
             (this.plan, this.lanes) = (Some(plan), lanes);

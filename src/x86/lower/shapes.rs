@@ -58,7 +58,8 @@ impl Plan {
     pub fn new(repeat: &Loop, types: &[Scalar]) -> Option<Plan> {
         use Prim::{Add, And, Greater, Lesser, Max, Min, Mul, Or, Xor};
         let reduces = |prim: Prim| matches!(prim, Add | Mul | Min | Max | Lesser | Greater | And | Or | Xor);
-        let delays: Vec<(usize, usize)> = if repeat.is_filter { Vec::new() } else { super::delay::delays(repeat, types)? };
+        let delays: Vec<(usize, usize)> =
+            if repeat.is_filter { Vec::new() } else { super::delay::delays(repeat, types)? };
         let is_free: bool = repeat.carried.iter().all(|carried| carried.reduction.is_none_or(reduces));
         if repeat.test.is_some() || !is_free || (repeat.step != 1 && !delays.is_empty()) {
             return None;

@@ -167,7 +167,10 @@ impl Lowerer<'_> {
     /// What each lane of an accumulator starts with.
     pub(super) fn start(&mut self, carried: &Carried) -> Word {
         let ty: Scalar = self.ty(carried.var);
-        carried.reduction.and_then(|prim| neutral(prim, ty)).unwrap_or_else(|| self.b.splat(self.packed(ty), self.scalar(carried.init)))
+        carried
+            .reduction
+            .and_then(|prim| neutral(prim, ty))
+            .unwrap_or_else(|| self.b.splat(self.packed(ty), self.scalar(carried.init)))
     }
 
     pub(super) fn result(&mut self, carried: &Carried, accumulator: Word) -> Word {
@@ -180,7 +183,8 @@ impl Lowerer<'_> {
     /// The body for the iterations from `index` on. Gives the new accumulators.
     fn iterations(&mut self, repeat: &Loop, index: Word, accumulators: &[Word]) -> Vec<Word> {
         let vars: Vec<Var> = column(repeat, |carried| carried.var);
-        let is_free: bool = repeat.carried.iter().all(|it| it.reduction.is_some()) && self.masks.iter().all(|&it| it == TRUE);
+        let is_free: bool =
+            repeat.carried.iter().all(|it| it.reduction.is_some()) && self.masks.iter().all(|&it| it == TRUE);
         self.values[repeat.index.0 as usize] = if repeat.descends && is_free {
             let last: i64 = (self.masks.len() as i64 * i64::from(self.lanes) - 1) * repeat.step;
             Value::Linear { first: self.b.prim(Prim::Add, INDEX, &[index, int(last)]), stride: int(-repeat.step) }
@@ -194,7 +198,13 @@ impl Lowerer<'_> {
     }
 
     /// Gives one accumulator for each reduction.
-    pub(super) fn main_loop(&mut self, repeat: &Loop, copies: usize, [lo, end]: [Word; 2], starts: &[Word]) -> Vec<Word> {
+    pub(super) fn main_loop(
+        &mut self,
+        repeat: &Loop,
+        copies: usize,
+        [lo, end]: [Word; 2],
+        starts: &[Word],
+    ) -> Vec<Word> {
         self.masks = vec![TRUE; copies];
         let forms: Vec<Form> = [vec![INDEX], self.forms(&column(repeat, |carried| carried.var))].concat();
         let inits: Vec<Word> = [lo].into_iter().chain(starts.iter().flat_map(|&start| vec![start; copies])).collect();

@@ -76,8 +76,9 @@ pub(in crate::front::c) fn lift(
     notes.sort_by(|a, b| (a.0.source.name(), a.0.span.start, &a.1).cmp(&(b.0.source.name(), b.0.span.start, &b.1)));
     notes.dedup_by(|a, b| a.0.span == b.0.span && a.1 == b.1);
     notes.iter_mut().for_each(|(_, reason)| *reason = format!("this loop stays sequential: {reason}"));
-    notes
-        .extend(hindrance.map(|reason| (location, format!("an object runs this function as it is written: {reason}"))));
+    notes.extend(
+        hindrance.map(|reason| (location, format!("an object cannot use this function's terms as a whole: {reason}"))),
+    );
     function.dag = lifter.terms.dag;
     let sizes: Arc<Function> = Arc::new(Function { outputs, tables: Vec::new(), ..function.clone() });
     function.precondition = (!sizes.outputs.is_empty()).then(|| sizes.clone());

@@ -1,0 +1,99 @@
+//! What a user sees of each nest: that it has vectors, and else why not.
+
+use serde_json::Value;
+
+use crate::common::Folder;
+
+fn with(source: &str) -> Folder {
+    let folder = Folder::new();
+    folder.file("p.c", source);
+    folder
+}
+
+fn notes(folder: &Folder, flags: &str) -> String {
+    String::from_utf8(folder.call(&format!("build p.c -o p.o --isa avx2 {flags}")).stderr).unwrap()
+}
+
+fn nests(body: &str, flags: &str) -> Vec<Value> {
+    let source =
+        format!("#include <stddef.h>\nvoid f(int n, int m, int k, float *a, float *b, float *c, int *at) {{ {body} }}");
+    let folder = with(&source);
+    folder.file("statements.cost", "(extend cycles) (define nest-lifting-margin -1)");
+    let report = folder.json(&format!("build p.c -o p.o --isa avx2 --threads 1 {flags}"));
+    report["nests"].as_array().unwrap().clone()
+}
+
+#[test]
+fn each_idiom_takes_its_step() {
+    let cases = [
+        ("vectorize", "do *a++ += *b++; while (--n);"),
+        ("vectorize", "for (size_t i = n; i-- > 0;) a[i + 1] = a[i] + b[i];"),
+        (
+            "vectorize",
+            "for (unsigned y = 0; y < n; y++) for (unsigned x = 1; x < m; x++) a[y * k + x] = b[y * k + x - 1];",
+        ),
+        ("vectorize", "float last = 0; for (int i = 0; i < n; i++) { a[i] = b[i] - last; last = b[i]; }"),
+        ("vectorize", "for (int i = 0; i < n; i += k) a[i] += b[i];"),
+        ("vectorize", "for (int r = 0; r < n; r++) for (int i = 0; i < m; i++) a[r * m + i] += b[at[r] * m + i];"),
+        ("forward", "for (int i = 1; i < n; i++) { a[i] = b[i - 1] * 2; b[i] = c[i] - 1; }"),
+        ("promote", "for (int i = 0; i < n; i++) *a += b[i];"),
+        ("unswitch", "for (int i = 0; i < n; i++) a[i] = c ? c[i] : b[i];"),
+        ("cut", "for (int i = 0; i < n; i++) a[i] = b[i < 1 ? 0 : i - 1] + b[i + 1 >= n ? n - 1 : i + 1];"),
+        ("cut", "for (int i = 0; i < n; i++) a[i] += a[k];"),
+        ("search", "for (int i = 0; i < n; i++) { if (b[i] < 0) break; a[i] = b[i]; }"),
+        ("reroll", "for (int i = 0; i + 2 < n; i += 3) { a[i] -= b[i]; a[i + 1] -= b[i + 1]; a[i + 2] -= b[i + 2]; }"),
+        ("peel", "int last = n - 1; for (int i = 0; i < n; i++) { a[i] = b[i] + b[last]; last = i; }"),
+        ("interchange", "for (int j = 0; j < m; j++) for (int i = 0; i < n; i++) a[i * k + j] = b[i * k + j] * 2;"),
+        ("jam", "for (int i = 0; i < n; i++) for (int j = 0; j < m; j++) a[j] += b[i * k + j] * c[i];"),
+        (
+            "tile",
+            "for (int l = 0; l < k; l++) for (int i = 0; i < n; i++) for (int j = 0; j < m; j++) a[i * m + j] += b[i * k + l] * c[l * m + j];",
+        ),
+    ];
+    for (step, body) in cases {
+        let nest = &nests(body, "--cost statements.cost")[0];
+        let steps = nest["schedules"].as_array().unwrap();
+        assert!(nest["vector"] == true && steps.contains(&step.into()), "{body}\n{nest}");
+    }
+}
+
+#[test]
+fn a_hard_loop_leaves_its_neighbours_their_rules() {
+    let body = "for (int i = 0; i >= 0; i = at[i]) c[i] += 1;
+        for (int i = 0; i < n; i++) for (int j = 0; j < m; j++) a[i] += b[i * m + j];
+        for (int j = 0; j < m; j++) for (int i = 0; i < n; i++) c[j] += b[i * m + j];";
+    let found = nests(body, "--assume n=4000 --assume m=4000");
+    let summary: Vec<_> = found
+        .iter()
+        .map(|it| (it["line"].as_u64().unwrap(), it["vector"] == true, it["schedules"][0] == "lift"))
+        .collect();
+    assert_eq!(summary, [(2, false, false), (3, true, true), (4, true, true)]);
+}
+
+#[test]
+fn build_names_a_hot_scalar_loop_with_its_cause() {
+    let cases = [
+        ("for (int i = 1; i < n; i++) a[i] += a[i - 1];", "", "computes `a` from"),
+        ("for (int i = 0; i < n; i++) a[i] = b[at[i]];", "", "`b` at line 3 may read what `a` at line 3 wrote"),
+        ("float s = 0; for (int i = 0; i < n; i++) s += b[i]; *a = s;", "--math exact", "order in which `s`"),
+    ];
+    for (body, flags, cause) in cases {
+        let folder = with(&format!("void f(int n, float *a, float *b, int *at)\n{{\n{body} }}"));
+        let said = notes(&folder, flags);
+        assert!(said.starts_with("p.c:3:") && said.contains("stays scalar") && said.contains(cause), "{said}");
+    }
+    assert!(!notes(&with("void f(int n, float *a) { while (n--) *a++ *= 2; }"), "").contains("scalar"));
+}
+
+#[test]
+fn build_prints_its_own_code_and_explain_the_versions() {
+    let folder = with("void f(int n, float *a, float *b) { for (int i = 0; i < n; i++) a[i] += b[i]; }");
+    let loops = folder.text("build p.c -o p.o --isa avx2 --threads 1 --emit loops");
+    assert!(loops.matches("# vector").count() == 2 && !loops.contains("check"), "{loops}");
+    assert!(folder.text("build p.c -o p.o --isa avx2 --emit asm").contains("vaddps"));
+    let text = folder.text("explain p.c --isa avx2");
+    assert!(
+        text.contains("no written array overlaps another") && text.contains("further apart than its vectors"),
+        "{text}"
+    );
+}
