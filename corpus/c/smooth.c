@@ -1,6 +1,7 @@
 // Two passes over a signal: a filter whose earlier inputs are handed on in scalars, and a true recurrence.
 // arg: n=300
 // random: in=[300]
+// expect: temporary == 0
 // example: in=[4,8,12] -> out=[0.5,2.25,5.125]
 void smooth(int n, const float *in, float *out)
 {

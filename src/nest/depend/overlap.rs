@@ -97,12 +97,14 @@ pub(crate) fn in_lanes(b: &mut Builder, index: Var, pairs: &[(&Touch, &Touch)], 
             own.extend([b.prim(Prim::Or, &[above, below]), b.prim(Prim::Eq, &both)]);
             ways.push(b.all(&std::mem::take(&mut own)));
         }
-        if slopes[0] != slopes[1] {
+        // Two accesses that pass each other in one array are better cut apart than tested.
+        let cross: bool =
+            arrays[0] == arrays[1] && slopes[0].excess(&slopes[1]).is_some_and(|gap| gap.abs() <= 2 * sizes[0]);
+        if slopes[0] != slopes[1] && !cross {
             let [ours, theirs] =
                 [0, 1].map(|side| span(b, &members.iter().map(|pair| pair[side]).collect::<Vec<_>>(), &mut own));
             if let Some((ours, theirs)) = ours.zip(theirs) {
                 own.push(are_disjoint(b, &ours, &theirs));
-                // Within one array, spans that typically overlap are better cut than tested.
                 ways.extend(
                     Some(b.all(&own)).filter(|&test| x.access.array != y.access.array || b.typical(test).is_true()),
                 );
