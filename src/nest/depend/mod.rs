@@ -107,7 +107,7 @@ pub(crate) fn touches(repeated: &Loop) -> Vec<Touch<'_>> {
 }
 
 /// The pairs of a nest's accesses, in order, that could depend on each other. A store is also paired with itself.
-pub(crate) fn pairs<'a>(b: &'a Builder, all: &'a [Touch<'a>]) -> impl Iterator<Item = (&'a Touch<'a>, &'a Touch<'a>)> {
+pub(crate) fn pairs<'a>(b: &Builder, all: &'a [Touch<'a>]) -> impl Iterator<Item = (&'a Touch<'a>, &'a Touch<'a>)> {
     let later = move |(at, x): (usize, &'a Touch<'a>)| all[at..].iter().map(move |y| (x, y));
     let conflict = |(x, y): &(&Touch, &Touch)| (x.writes || y.writes) && b.may_alias(x.access.array, y.access.array);
     all.iter().enumerate().flat_map(later).filter(conflict)

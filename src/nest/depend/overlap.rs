@@ -29,7 +29,9 @@ pub(crate) fn apart(b: &mut Builder, repeated: &Loop) -> Answer {
     let (all, mut arrays): (Vec<Touch>, IndexMap<Var, Vec<&Touch>>) = (touches(repeated), IndexMap::new());
     all.iter().for_each(|touch| arrays.entry(touch.access.array).or_default().push(touch));
     arrays.values_mut().for_each(|own| own.sort_by_key(|touch| !touch.writes));
-    let mut spans: Vec<Option<Option<([Poly; 2], Vec<Var>)>>> = vec![None; arrays.len()];
+    // The span of an array and the tests that it rests on, if it has one.
+    type Span = Option<([Poly; 2], Vec<Var>)>;
+    let mut spans: Vec<Option<Span>> = vec![None; arrays.len()];
     let (mut tests, mut count): (Vec<Var>, usize) = (Vec::new(), 0);
     for pair in (0..arrays.len()).flat_map(|later| (0..later).map(move |earlier| [earlier, later])) {
         let [x, y]: [&Touch; 2] = pair.map(|at| arrays[at][0]);
@@ -60,7 +62,8 @@ pub(crate) fn apart(b: &mut Builder, repeated: &Loop) -> Answer {
 pub(crate) fn in_lanes(b: &mut Builder, index: Var, pairs: &[(&Touch, &Touch)], window: i64) -> Answer {
     // By the distance without its constant, the two slopes and the two arrays: the least and the greatest constant.
     type Key = (Poly, [Poly; 2], [Var; 2]);
-    let (mut alike, mut tests): (IndexMap<Key, ([i128; 2], Vec<[&Touch; 2]>)>, Vec<Var>) = Default::default();
+    type Group<'a> = ([i128; 2], Vec<[&'a Touch<'a>; 2]>);
+    let (mut alike, mut tests): (IndexMap<Key, Group>, Vec<Var>) = Default::default();
     for &(x, y) in pairs {
         let arrays: [Var; 2] = [x.access.array, y.access.array];
         let key: Key = match b.linear(&b.address(x.access), index).zip(b.linear(&b.address(y.access), index)) {

@@ -157,12 +157,8 @@ fn memory_order(
     window: i64,
     edges: &mut Vec<Edge>,
 ) -> Result<Vec<Var>, Hindrance> {
-    let (mut backward, mut open): (Vec<(&Touch, &Touch)>, Vec<(&Touch, &Touch)>) = (Vec::new(), Vec::new());
-    let conflicts: Vec<[usize; 2]> = {
-        let position = |touch: &Touch| all.element_offset(touch).expect("a pair is made of these");
-        pairs(b, all).map(|(x, y)| [position(x), position(y)]).collect()
-    };
-    for [x, y] in conflicts.into_iter().map(|pair| pair.map(|at| &all[at])) {
+    let [mut backward, mut open]: [Vec<(&Touch, &Touch)>; 2] = Default::default();
+    for (x, y) in pairs(b, all) {
         if x.top != y.top && may_meet(b, x, y, &[(0, window - 1)]) {
             edges.push((x.top, y.top, None));
         }

@@ -34,8 +34,11 @@ impl<'a> Writer<'a> {
     pub fn declare(&mut self, array: usize, extents: Vec<Poly>, is_unaliased: bool) -> Var {
         let plain::Array { name, elem, table, .. } = &self.plain.arrays[array];
         let lengths = extents[1..].iter().rev().map_while(Poly::as_number);
-        let strides: Vec<i128> =
-            lengths.scan(1, |stride, length| Some(*stride = length.checked_mul(*stride)?).map(|()| *stride)).collect();
+        let product = |stride: &mut i128, length: i128| {
+            *stride = length.checked_mul(*stride)?;
+            Some(*stride)
+        };
+        let strides: Vec<i128> = lengths.scan(1, product).collect();
         let (name, is_punned) = (name.as_str().into(), self.plain.aliases_across_types);
         let pointer: Var =
             self.b.fresh_array(Array { name, elem: *elem, is_unaliased, is_punned, strides, table: table.clone() });
