@@ -8,6 +8,7 @@ mod emit;
 mod fetch;
 mod filter;
 mod flatten;
+mod innermost;
 pub(crate) mod loops;
 mod memory;
 mod merge;

@@ -8,12 +8,13 @@
 //!
 //! If no test before a nest can tell whether its arrays overlap, the loops inside it are nests of their own.
 
+use super::innermost::{self, cheapest, in_registers};
 use super::loops::Var;
 use super::trace::Nest;
 use crate::nest::depend::{Answer, Touch, apart, split_axes, touches};
 use crate::nest::normal::{is_manageable, outermost, rewritten};
 use crate::nest::steps::{self, Parts};
-use crate::nest::{Block, Branch, Builder, Copier, Draft, Hindrance, Loop, Stmt, price};
+use crate::nest::{Block, Branch, Builder, Copier, Draft, Loop, Stmt, price};
 
 /// How many invariant tests may be moved out around one loop, and the most statements that this may make.
 const SWITCH_LIMIT: u32 = 3;
@@ -121,11 +122,8 @@ fn unswitched(
     steps::unswitch(b, repeated, &mut |b, copy| then(b, copy, Choices { switches, ..choices }))
 }
 
-/// Adds the cheapest draft. The first wins ties.
-fn cheapest(b: &mut Builder, drafts: impl IntoIterator<Item = Option<Draft>>) -> Vec<Var> {
-    let priced = drafts.into_iter().flatten().map(|draft| (price::of_block(b, &draft.block).cycles, draft));
-    let best: Option<(f64, Draft)> = priced.reduce(|best, other| if other.0 < best.0 { other } else { best });
-    b.adopt(best.expect("one draft is the loop as it is").1)
+fn innermost(b: &mut Builder, repeated: Loop, Choices { switches, edges, crossings, parts, .. }: Choices) -> Vec<Var> {
+    innermost::innermost(b, repeated, innermost::Choices { switches, edges, crossings, parts })
 }
 
 /// Schedules a loop whose arrays are apart.
@@ -251,68 +249,4 @@ fn role(b: &Builder, repeated: &Loop, row: Option<Var>) -> Option<Role> {
             (0..3).find(|&at| lacks(true, at) && (0..3).all(|other| other == at || lacks(false, other)))?;
         Some(if indices[step] == repeated.index { Role::Step } else { Role::Other })
     })
-}
-
-/// Takes `then` on a loop that keeps in registers what it can.
-fn in_registers(b: &mut Builder, repeated: Loop, then: &mut dyn FnMut(&mut Builder, Loop) -> Vec<Var>) -> Vec<Var> {
-    let mut forward = |b: &mut Builder, it: Loop| steps::forward_stores(b, &it, then).unwrap_or_else(|| then(b, it));
-    steps::promote(b, &repeated, &mut forward).unwrap_or_else(|| forward(b, repeated))
-}
-
-fn innermost(b: &mut Builder, repeated: Loop, choices: Choices) -> Vec<Var> {
-    if let Some(results) = unswitched(b, &repeated, choices, innermost) {
-        return results;
-    }
-    if repeated.test.is_some() {
-        let ahead: Option<Vec<Var>> = steps::search_ahead(b, &repeated, &mut |b, part| innermost(b, part, choices));
-        return ahead.unwrap_or_else(|| b.add(repeated.hindered(Hindrance::Uncounted)));
-    }
-    let mut interior = |b: &mut Builder, part: Loop| innermost(b, part, Choices { edges: false, ..choices });
-    if let Some(results) = choices.edges.then(|| steps::cut_edges(b, &repeated, &mut interior)).flatten() {
-        return results;
-    }
-    let rolled: Loop = steps::reroll(b, &repeated).unwrap_or(repeated);
-    let mut is_dependent: bool = false;
-    let whole: Option<Draft> = b.draft(|b| {
-        Some(in_registers(b, rolled.clone(), &mut |b, it| {
-            lanes(b, it).unwrap_or_else(|scalar| {
-                is_dependent = matches!(
-                    scalar.marks.hindrance,
-                    Some(Hindrance::Dependence(_) | Hindrance::Recurrence(_) | Hindrance::Order(_))
-                );
-                b.add(*scalar)
-            })
-        }))
-    });
-    if !is_dependent || size(&rolled) > ORDER_SIZE {
-        return cheapest(b, [whole]);
-    }
-    let cut: Option<Draft> = b.draft(|b| {
-        let crossings: u32 = choices.crossings.checked_sub(1)?;
-        steps::cut_at_crossing(b, &rolled, &mut |b, part| innermost(b, part, Choices { crossings, ..choices }))
-    });
-    let parted: Option<Draft> = b.draft(|b| {
-        let mut parts: Parts = choices.parts.then(|| steps::distribute(b, &rolled))??;
-        parts.keep_together(|mut part| {
-            steps::mark_independent(b, &mut part);
-            Some(part.marks.independent)
-        });
-        (parts.len() > 1)
-            .then(|| parts.write(b, &mut |b, part| innermost(b, part, Choices { parts: false, ..choices })))
-    });
-    cheapest(b, [whole, cut, parted])
-}
-
-/// Adds an innermost loop with vectors, or gives it back.
-fn lanes(b: &mut Builder, mut repeated: Loop) -> Result<Vec<Var>, Box<Loop>> {
-    if let Some(results) =
-        steps::last_match(b, &repeated, &mut |b, it| lanes(b, it).unwrap_or_else(|scalar| b.add(*scalar)))
-    {
-        return Ok(results);
-    }
-    if b.is_apart() {
-        steps::mark_independent(b, &mut repeated);
-    }
-    let forward: Loop = steps::reverse(b, &repeated).unwrap_or(repeated);
-    steps::vectorize(b, forward)
 }

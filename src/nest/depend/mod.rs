@@ -125,6 +125,17 @@ pub(crate) fn carried_by(b: &Builder, repeated: &Loop) -> Option<Dependence> {
 /// Whether `y` may touch an element that `x` touches, at these distances in the outermost loops that both are in.
 /// It is false only where that is proved.
 pub(crate) fn may_meet(b: &Builder, x: &Touch, y: &Touch, distances: &[Distance]) -> bool {
+    may_meet_behind(b, x, y, distances, None)
+}
+
+/// The same, and with `positions` only where the second of those, taken at `y`, is less than the first at `x`.
+pub(crate) fn may_meet_behind(
+    b: &Builder,
+    x: &Touch,
+    y: &Touch,
+    distances: &[Distance],
+    positions: Option<[&Poly; 2]>,
+) -> bool {
     if x.access.array != y.access.array {
         return b.may_alias(x.access.array, y.access.array);
     }
@@ -164,7 +175,7 @@ pub(crate) fn may_meet(b: &Builder, x: &Touch, y: &Touch, distances: &[Distance]
             _ => is_plain = false,
         }
     }
-    if is_plain && x.guards.is_empty() && y.guards.is_empty() && x.loops == y.loops {
+    if is_plain && positions.is_none() && x.guards.is_empty() && y.guards.is_empty() && x.loops == y.loops {
         return true;
     }
     let primed = |poly: &Poly| poly.renamed(|atom| if is_shared(atom) { atom } else { Var(atom.0 | PRIMED) });
@@ -172,6 +183,7 @@ pub(crate) fn may_meet(b: &Builder, x: &Touch, y: &Touch, distances: &[Distance]
         |touch: &Touch| touch.guards.iter().flat_map(|&(cond, holds)| b.implied(cond, holds)).collect::<Vec<_>>();
     let mut facts: Vec<Poly> = b.facts();
     facts.extend(guards(x).into_iter().chain(guards(y).iter().map(primed)));
+    facts.extend(positions.map(|[ours, theirs]| ours.minus(&primed(theirs)).offset(-1)));
     for (ours, theirs) in axes {
         let gap: Poly = ours.minus(&primed(theirs));
         facts.extend([gap.scaled(-1), gap]);
