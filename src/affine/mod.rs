@@ -6,7 +6,7 @@ mod poly;
 mod prove;
 
 pub(crate) use poly::{Poly, Product};
-pub(crate) use prove::is_infeasible;
+pub(crate) use prove::{System, is_infeasible};
 
 pub(crate) trait Atom: Copy + Ord + std::hash::Hash + std::fmt::Debug {}
 

@@ -19,7 +19,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::{Access, Block, Builder, Loop, Poly, Stmt};
-use crate::affine;
+use crate::affine::System;
 use crate::ir::Site;
 use crate::schedule::loops::Var;
 pub(crate) use axes::split_axes;
@@ -178,28 +178,34 @@ pub(crate) fn may_meet_behind(
     if is_plain && positions.is_none() && x.guards.is_empty() && y.guards.is_empty() && x.loops == y.loops {
         return true;
     }
-    let primed = |poly: &Poly| poly.renamed(|atom| if is_shared(atom) { atom } else { Var(atom.0 | PRIMED) });
-    let guards =
-        |touch: &Touch| touch.guards.iter().flat_map(|&(cond, holds)| b.implied(cond, holds)).collect::<Vec<_>>();
-    let mut facts: Vec<Poly> = b.facts();
-    facts.extend(guards(x).into_iter().chain(guards(y).iter().map(primed)));
-    facts.extend(positions.map(|[ours, theirs]| ours.minus(&primed(theirs)).offset(-1)));
-    for (ours, theirs) in axes {
-        let gap: Poly = ours.minus(&primed(theirs));
-        facts.extend([gap.scaled(-1), gap]);
-    }
+    let mut system: System<Var> = System::default();
+    let is_modest = |fact: &&Poly| fact.constant() < 1 << 30;
+    let primed = |atom: Var| if is_shared(atom) { atom } else { Var(atom.0 | PRIMED) };
+    let assume = |system: &mut System<Var>, facts: Vec<Poly>, is_primed: bool| {
+        for fact in facts.iter().filter(is_modest) {
+            let name = |&atom: &Var| if is_primed { primed(atom) } else { atom };
+            system.constrain(fact.terms().iter().map(|(atoms, by)| (atoms.iter().map(name), *by)), Some(0), None);
+        }
+    };
+    let mut gap = |ours: &Poly, theirs: &Poly, least: i128, most: Option<i128>| {
+        let terms = [(ours, 1), (theirs, -1)].into_iter().flat_map(|(poly, sign): (&Poly, i128)| {
+            let name = move |&atom: &Var| if sign < 0 { primed(atom) } else { atom };
+            poly.terms().iter().map(move |(atoms, by)| (atoms.iter().map(name), sign * by))
+        });
+        system.constrain(terms, Some(least), most);
+    };
+    axes.into_iter().for_each(|(ours, theirs)| gap(ours, theirs, 0, Some(0)));
+    positions.into_iter().for_each(|[ours, theirs]| system.assume(&ours.minus(&theirs.renamed(primed)).offset(-1)));
     for (&index, &(least, most)) in x.loops.iter().zip(distances).skip(same) {
-        let distance: Poly = primed(&Poly::atom(index)).minus(&Poly::atom(index));
-        facts.extend((least > i64::MIN).then(|| distance.offset(-i128::from(least))));
-        facts.extend((most < i64::MAX).then(|| distance.scaled(-1).offset(i128::from(most))));
+        let [least, most] =
+            [(least, i64::MIN), (most, i64::MAX)].map(|(end, open)| (end != open).then_some(end.into()));
+        system.constrain([([primed(index)], 1), ([index], -1)], least, most);
     }
-    // Each access is reached only if the loops around it have an iteration.
-    facts.extend(x.loops.iter().flat_map(|&index| b.atom_facts(index)));
-    facts.extend(y.loops.iter().flat_map(|&index| b.atom_facts(index)).map(|fact| primed(&fact)));
-    let is_modest = |fact: &Poly| fact.constant() < 1 << 30;
-    facts.retain(is_modest);
-    !affine::is_infeasible(facts, |atom| {
-        let own = b.atom_facts(Var(atom.0 & !PRIMED)).into_iter().filter(is_modest);
-        own.map(|fact| if atom.0 & PRIMED == 0 { fact } else { primed(&fact) }).collect()
-    })
+    assume(&mut system, b.facts(), false);
+    for (touch, is_primed) in [(x, false), (y, true)] {
+        touch.guards.iter().for_each(|&(cond, holds)| assume(&mut system, b.implied(cond, holds), is_primed));
+        // Each access is reached only if the loops around it have an iteration.
+        touch.loops.iter().for_each(|&index| system.mention(if is_primed { primed(index) } else { index }));
+    }
+    !system.is_infeasible(|system, atom| assume(system, b.atom_facts(Var(atom.0 & !PRIMED)), atom.0 & PRIMED != 0))
 }
