@@ -27,6 +27,13 @@ pub(crate) struct Prices {
     pub allocation: f64,
     /// Lifted terms run only if they take at most this share of what the statements do.
     pub lifting_margin: f64,
+    /// How many iterations of a search are probed at once.
+    pub search_block: f64,
+    /// The fewest iterations that are worth vectors in a loop that reads recent stores: if it reduces, if it changes
+    /// an array that it reads, and if it does neither.
+    pub short_sum_trips: f64,
+    pub short_store_trips: f64,
+    pub short_fill_trips: f64,
     /// For each cache and then for memory: the bytes that it holds, and that one core moves in a cycle.
     pub caches: [(f64, f64); 4],
 }

@@ -288,6 +288,10 @@ impl Setup {
             vector_loop: figure("nest-vector-loop", 10.0),
             allocation: figure("nest-allocation", 60.0),
             lifting_margin: figure("nest-lifting-margin", 0.95),
+            search_block: figure("search-block", 0.0),
+            short_sum_trips: figure("short-sum-trips", 0.0),
+            short_store_trips: figure("short-store-trips", 0.0),
+            short_fill_trips: figure("short-fill-trips", 0.0),
             caches: [cache("l1", 64.0), cache("l2", 32.0), cache("l3", 16.0), cache("memory", 6.0)],
         }
     }

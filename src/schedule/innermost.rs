@@ -1,8 +1,9 @@
 //! What a vectorizer does to an innermost loop, whatever the schedule of the nest around it.
 
 use super::loops::Var;
+use crate::nest::normal::{outermost, rewritten};
 use crate::nest::steps::{self, Parts};
-use crate::nest::{Builder, Draft, Hindrance, Loop, price};
+use crate::nest::{Block, Builder, Draft, Hindrance, Loop, price};
 
 /// How many invariant tests may be moved out around one loop, and the most statements that this may make.
 const SWITCH_LIMIT: u32 = 3;
@@ -74,7 +75,7 @@ pub(super) fn innermost(b: &mut Builder, repeated: Loop, choices: Choices) -> Ve
                     scalar.marks.hindrance,
                     Some(Hindrance::Dependence(_) | Hindrance::Recurrence(_) | Hindrance::Order(_))
                 );
-                b.add(*scalar)
+                is_dependent.then(|| steps::probe(b, &scalar)).flatten().unwrap_or_else(|| b.add(*scalar))
             })
         }))
     });
@@ -95,6 +96,13 @@ pub(super) fn innermost(b: &mut Builder, repeated: Loop, choices: Choices) -> Ve
             .then(|| parts.write(b, &mut |b, part| innermost(b, part, Choices { parts: false, ..choices })))
     });
     cheapest(b, [whole, cut, parted])
+}
+
+/// A closed block whose nests have their schedules, with scalar versions for the vector loops that are better off so
+/// when short. That depends on the loops around them, and so comes last.
+pub(super) fn with_short_versions(b: &mut Builder, block: Block) -> Block {
+    let has_any: bool = outermost(&block).into_iter().any(|nest| steps::has_short_loops(b, nest));
+    if has_any { rewritten(b, &block, steps::short_versions) } else { block }
 }
 
 /// Adds an innermost loop with vectors, or gives it back.

@@ -12,7 +12,7 @@ use crate::nest::{Block, Builder, Poly, Stmt, prune};
 use crate::schedule::flatten::flatten;
 use crate::schedule::loops::{self, LoopProgram, Procedure, Var};
 use crate::schedule::trace::Nest;
-use crate::schedule::{Settings, algebra, strategy};
+use crate::schedule::{Settings, algebra, innermost, strategy};
 
 /// A function's inputs, in a builder.
 struct Inputs {
@@ -42,6 +42,7 @@ pub(super) fn written(
         body = normalized(&mut b, &body);
         body = algebra::simplified(&mut b, body, settings.rules);
         body = strategy::scheduled(&mut b, &body, &mut nests);
+        body = innermost::with_short_versions(&mut b, body);
     }
     body.stmts.splice(..0, inputs.tables);
     let callees: Vec<Procedure> = settings.regions.iter().map(|(_, it)| entry_among(&it.loops, tables)).collect();
