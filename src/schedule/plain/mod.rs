@@ -1,6 +1,7 @@
 //! The entry of a function that was lifted from statements. The statements are scheduled too, and the cheaper of the
 //! two runs. The terms hold only where a test of the arguments passes, so the statements stay behind that.
 
+mod reserve;
 mod statements;
 mod written;
 
@@ -75,7 +76,8 @@ pub(super) fn dispatch(lifted: &Lifted, origin: &Origin, caller: Caller, setting
     let words: Vec<Var> = origin.open().flat_map(|input| sizes.inputs[input].clone()).collect();
     let fits: Option<Var> = sizes
         .fits(&mut code, caller, lifted.copies)
-        .filter(|&fits| code.int(fits) != Some(0) && lifted.lifts != Some(false));
+        .filter(|&fits| code.int(fits) != Some(0) && lifted.lifts != Some(false))
+        .filter(|_| caller == Caller::Tensors || reserve::can_reserve(lifted.loops));
     let terms: Option<LoopProgram> = fits.map(|_| (lifted.tuned)()).filter(|terms| {
         lifted.lifts.is_some()
             || is_cheaper([&terms.procedures[0], &written], &lifted.function.params, settings, &mut nests)
@@ -92,14 +94,27 @@ pub(super) fn dispatch(lifted: &Lifted, origin: &Origin, caller: Caller, setting
                 tests.extend(code.inline(written::can_allocate(origin, caller, settings, &mut tables), &words));
             }
             let fits: Var = code.all(&tests);
+            let (granted, buffers): (Var, Vec<Var>) = match caller {
+                Caller::Pointers => reserve::reserve(&mut code, &mut terms, &words, fits),
+                Caller::Tensors => (code.truth(true), Vec::new()),
+            };
+            let free = |code: &mut Code| buffers.iter().for_each(|&buffer| code.push(Stmt::Free(buffer)));
+            let run_terms = |code: &mut Code| {
+                let result: Vec<Var> = code.inline(terms, &[&words[..], &buffers].concat());
+                free(code);
+                result
+            };
+            let fits: Var = code.all(&[fits, granted]);
             match code.int(fits) {
-                Some(_) => code.inline(terms, &words),
-                None => {
-                    let [then, otherwise]: [Block; 2] = [terms, written].map(|version| {
-                        code.enter(Scope::Arm(None));
-                        let result: Vec<Var> = code.inline(version, &words);
-                        code.close(result)
-                    });
+                Some(1) => run_terms(&mut code),
+                _ => {
+                    code.enter(Scope::Arm(None));
+                    let result: Vec<Var> = run_terms(&mut code);
+                    let then: Block = code.close(result);
+                    code.enter(Scope::Arm(None));
+                    free(&mut code);
+                    let result: Vec<Var> = code.inline(written, &words);
+                    let otherwise: Block = code.close(result);
                     code.branch(fits, then, otherwise, false)
                 }
             }
@@ -123,7 +138,9 @@ fn is_cheaper(versions: [&Procedure; 2], params: &[Param], settings: &Settings, 
         let estimate: Estimate = price::of_block(&b, &body);
         (b, estimate)
     });
-    let share: f64 = terms.cycles / statements.cycles.max(1.0);
+    // The nests' own prices know which arm of a search is expected, and the others know the passes that came later.
+    let scheduled: f64 = nests.iter().map(|nest| nest.cost).sum();
+    let share: f64 = terms.cycles / statements.cycles.min(scheduled).max(1.0);
     let is_cheaper: bool = share <= settings.prices.lifting_margin || nests.is_empty();
     for nest in nests {
         if is_cheaper { nest.lifted_as(&b, &terms, share) } else { nest.rivals.push(("lift", nest.cost * share)) }
