@@ -75,7 +75,7 @@ pub(super) fn innermost(b: &mut Builder, repeated: Loop, choices: Choices) -> Ve
                     scalar.marks.hindrance,
                     Some(Hindrance::Dependence(_) | Hindrance::Recurrence(_) | Hindrance::Order(_))
                 );
-                is_dependent.then(|| steps::probe(b, &scalar)).flatten().unwrap_or_else(|| b.add(*scalar))
+                if is_dependent { recurrence(b, *scalar) } else { b.add(*scalar) }
             })
         }))
     });
@@ -105,12 +105,28 @@ pub(super) fn with_short_versions(b: &mut Builder, block: Block) -> Block {
     if has_any { rewritten(b, &block, steps::short_versions) } else { block }
 }
 
+/// Adds a loop whose iterations wait for one another.
+fn recurrence(b: &mut Builder, repeated: Loop) -> Vec<Var> {
+    steps::probe(b, &repeated).unwrap_or_else(|| {
+        let shorter: Loop = steps::regroup(b, &repeated).unwrap_or(repeated);
+        b.add(shorter)
+    })
+}
+
 /// Adds an innermost loop with vectors, or gives it back.
 fn lanes(b: &mut Builder, mut repeated: Loop) -> Result<Vec<Var>, Box<Loop>> {
-    if let Some(results) =
-        steps::last_match(b, &repeated, &mut |b, it| lanes(b, it).unwrap_or_else(|scalar| b.add(*scalar)))
-    {
-        return Ok(results);
+    let numbered = |b: &mut Builder| {
+        let mut has_lanes: bool = true;
+        let results: Vec<Var> = steps::last_match(b, &repeated, &mut |b, it| {
+            lanes(b, it).unwrap_or_else(|scalar| {
+                has_lanes = false;
+                b.add(*scalar)
+            })
+        })?;
+        has_lanes.then_some(results)
+    };
+    if let Some(draft) = b.draft(numbered) {
+        return Ok(b.adopt(draft));
     }
     if b.is_apart() {
         steps::mark_independent(b, &mut repeated);

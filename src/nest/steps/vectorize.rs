@@ -101,6 +101,7 @@ fn unroll(b: &Builder, repeated: &Loop, accumulators: usize) -> u8 {
             is_gathered || !matches!(slope, Some(None | Some(-1..=1)))
         })
     };
+    let registers: usize = if b.target.vector_bytes >= 64 { 32 } else { 16 };
     let by_size: usize = match repeated.all().filter(is_work).count() {
         _ if repeated.all().any(is_strided) => 1,
         _ if !functions.is_empty()
@@ -116,14 +117,36 @@ fn unroll(b: &Builder, repeated: &Loop, accumulators: usize) -> u8 {
         {
             1
         }
-        0..=24 => 4,
-        25..=64 => 2,
+        0..=24 => 4.min(registers / most_live(b, repeated)),
+        25..=64 => 2.min(registers / most_live(b, repeated)),
         _ => 1,
     };
-    let by_registers: usize = if b.target.vector_bytes >= 64 { 16 } else { 8 } / accumulators.max(1);
+    let by_registers: usize = registers / 2 / accumulators.max(1);
     let by_trips: usize =
         repeated.trips().as_number().map_or(usize::MAX, |trips| trips as usize * 4 / b.target.vector_bytes);
     1 << by_size.min(by_registers).min(by_trips).max(1).ilog2()
+}
+
+/// About how many registers one vector of iterations needs, beside its accumulators. A load that is used once, before
+/// any store, becomes an operand and needs none.
+fn most_live(b: &Builder, repeated: &Loop) -> usize {
+    let stmts: &[Stmt] = &repeated.body.stmts;
+    // By variable: its last use, and how many it has.
+    let mut uses: FxHashMap<Var, (usize, usize)> = FxHashMap::default();
+    for (at, var) in stmts.iter().enumerate().flat_map(|(at, stmt)| stmt.uses().map(move |var| (at, var))) {
+        let (last, count) = uses.entry(var).or_default();
+        (*last, *count) = (at, *count + 1);
+    }
+    let (mut ends, mut most): (Vec<usize>, usize) = (Vec::new(), 0);
+    for (at, stmt) in stmts.iter().enumerate() {
+        ends.retain(|&end| end > at);
+        for (var, &(last, count)) in stmt.results().into_iter().filter_map(|var| Some((var, uses.get(&var)?))) {
+            let is_operand: bool = count == 1 && stmt.access().is_some() && stmts[at..last].iter().all(Stmt::is_pure);
+            ends.extend((!is_operand && !matches!(b.expr(var), Some(Expr::Affine { .. }))).then_some(last));
+        }
+        most = most.max(ends.len());
+    }
+    most + 1
 }
 
 /// Each value comes before its uses, and each check before all that follows it. A carried value that is no reduction

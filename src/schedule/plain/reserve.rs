@@ -123,7 +123,9 @@ impl<'a> Survey<'a> {
             }
             _ => true,
         };
-        is_harmless && is_integer(&var) && expr.operands().iter().all(|it| is_integer(it) && self.early.contains_key(it))
+        is_harmless
+            && is_integer(&var)
+            && expr.operands().iter().all(|it| is_integer(it) && self.early.contains_key(it))
     }
 
     /// `carried` are the classes that the loops around carry, unless one of them may run in any order.

@@ -10,9 +10,8 @@ use crate::x86::Isa;
 use crate::x86::machine::{Cc, Placement};
 use crate::x86::select::{FALSE, Form, INDEX, Label, TRUE, Word, int};
 
-/// A scalar loop over buckets with at most so many statements takes so many iterations at a time.
+/// The most statements of a scalar loop that takes several iterations at a time.
 const UNROLLED_STATEMENTS: usize = 16;
-const UNROLL: i64 = 8;
 /// The fewest iterations of a reduction through a gather that are worth vectors.
 const GATHERED_FROM: i64 = 40;
 /// How many branches and loops may lie inside one another in an arm that is written a second time, without masks.
@@ -58,6 +57,21 @@ fn stores_by_key(block: &Block) -> bool {
         }
         matches!(stmt, Stmt::Store(address, _) if address.index.is_some_and(|index| keys.contains(&index)))
     })
+}
+
+fn size(block: &Block) -> usize {
+    block.stmts.len() + block.stmts.iter().flat_map(Stmt::blocks).map(size).sum::<usize>()
+}
+
+/// How many iterations a scalar loop takes at a time, if several. That pays in a short loop whose iterations seldom wait
+/// for each other, so that counting them and moving what they carry is much of its work.
+fn unrolling(repeat: &Loop) -> Option<i64> {
+    let is_short: bool = size(&repeat.body) <= UNROLLED_STATEMENTS && !contains(&repeat.body, &calls);
+    (is_short && is_innermost(repeat) && repeat.step == 1 && repeat.test.is_none()).then_some(())?;
+    let branches: bool = repeat.body.stmts.iter().any(|stmt| matches!(stmt, Stmt::If(_)));
+    let rotates: bool = repeat.carried.iter().any(|carried| repeat.body.yields.contains(&carried.var));
+    let counts: bool = branches && !repeat.carried.is_empty() && repeat.carried.iter().all(|it| it.reduction.is_none());
+    if stores_by_key(&repeat.body) && !branches { Some(8) } else { (rotates || counts).then_some(4) }
 }
 
 impl Lowerer<'_> {
@@ -227,25 +241,29 @@ impl Lowerer<'_> {
         }
         let vectorize: bool = repeat.vector.is_some() && self.plan.is_none() && self.b.isa.vector_bytes() > 0;
         let sifts: bool = repeat.is_filter && self.plan.is_none() && self.b.isa != Isa::Scalar;
-        let results: Vec<Word> = if let Some(plan) = vectorize.then(|| Plan::new(repeat, self.types)).flatten() {
-            if !plan.delays.is_empty() {
-                self.delaying_loop(repeat, plan)
-            } else if plan.gathers && !repeat.carried.is_empty() && is_innermost(repeat) {
-                self.gathering_loop(repeat, plan)
+        let results: Vec<Word> =
+            if let Some(plan) = vectorize.then(|| Plan::new(repeat, self.types, self.b.isa)).flatten() {
+                if plan.gathers && !repeat.carried.is_empty() && is_innermost(repeat) {
+                    self.gathering_loop(repeat, plan)
+                } else {
+                    self.in_vectors(repeat, plan)
+                }
+            } else if let Some(plan) = sifts.then(|| Plan::new(repeat, self.types, self.b.isa)).flatten() {
+                self.filter_loop(repeat, plan)
+            } else if self.plan.as_ref().is_some_and(|plan| plan.diverges(repeat)) {
+                self.divergent_loop(repeat)
             } else {
-                self.vector_loop(repeat, plan)
-            }
-        } else if let Some(plan) = sifts.then(|| Plan::new(repeat, self.types)).flatten() {
-            self.filter_loop(repeat, plan)
-        } else if self.plan.as_ref().is_some_and(|plan| plan.diverges(repeat)) {
-            self.divergent_loop(repeat)
-        } else {
-            self.uniform_loop(repeat)
-        };
+                self.uniform_loop(repeat)
+            };
         if fences && self.has_streamed.take() == Some(true) {
             self.fence(repeat);
         }
         self.bind(&column(repeat, |carried| carried.result), &results);
+    }
+
+    fn in_vectors(&mut self, repeat: &Loop, plan: Plan) -> Vec<Word> {
+        let can_mask: bool = plan.delays.is_empty() && plan.by_lane.is_empty();
+        if can_mask { self.vector_loop(repeat, plan) } else { self.whole_vectors(repeat, plan) }
     }
 
     /// A reduction through a gather, such as a row of a sparse matrix. A short one is done sooner without vectors.
@@ -254,40 +272,34 @@ impl Lowerer<'_> {
         let forms: Vec<Form> = self.forms(&column(repeat, |carried| carried.var));
         match self.b.prim(Prim::Lt, INDEX, &[span, int(GATHERED_FROM)]) {
             TRUE => self.uniform_loop(repeat),
-            FALSE => self.vector_loop(repeat, plan),
+            FALSE => self.in_vectors(repeat, plan),
             is_short => {
-                self.fork(is_short, forms, |this| this.uniform_loop(repeat), |this| this.vector_loop(repeat, plan))
+                self.fork(is_short, forms, |this| this.uniform_loop(repeat), |this| this.in_vectors(repeat, plan))
             }
         }
     }
 
-    /// Runs whole groups of the iterations of a short loop over buckets. It has no vector form, and its iterations
-    /// seldom wait for each other, so counting them is much of its work. Gives what it carries then, and last the index.
+    /// Runs whole groups of iterations, if the loop is to be unrolled. Gives what it carries then, and last the index.
     fn unrolled_groups(&mut self, repeat: &Loop, forms: &[Form], inits: &[Word]) -> Vec<Word> {
         let (lo, hi, vars) = (self.scalar(repeat.lo), self.scalar(repeat.hi), column(repeat, |carried| carried.var));
         let starts: Vec<Word> = [inits, &[lo]].concat();
-        let is_plain = |stmt: &Stmt| stmt.blocks().is_empty() && !calls(stmt);
-        let is_short: bool = repeat.body.stmts.len() <= UNROLLED_STATEMENTS && repeat.body.stmts.iter().all(is_plain);
-        if !is_short || !stores_by_key(&repeat.body) || repeat.step != 1 || repeat.test.is_some() || self.plan.is_some()
-        {
-            return starts;
-        }
+        let Some(copies) = unrolling(repeat).filter(|_| self.plan.is_none()) else { return starts };
         // The difference of the bounds may wrap, which keeps its low bits.
         let end: Word = self.b.prim(Prim::Max, INDEX, &[lo, hi]);
         let count: Word = self.b.prim(Prim::Sub, INDEX, &[end, lo]);
-        let left: Word = self.b.prim(Prim::And, INDEX, &[count, int(UNROLL - 1)]);
+        let left: Word = self.b.prim(Prim::And, INDEX, &[count, int(copies - 1)]);
         let end: Word = self.b.prim(Prim::Sub, INDEX, &[end, left]);
         let (any, all): (Word, Vec<Form>) = (self.b.prim(Prim::Ne, INDEX, &[lo, end]), [forms, &[INDEX]].concat());
         self.when(any, &all, &starts, |this, _| {
             let mut current: Vec<Word> = this.enter_loop(repeat, all.clone(), &starts, true);
             let first: Word = current.remove(forms.len());
-            for copy in 0..UNROLL {
+            for copy in 0..copies {
                 this.bind(&vars, &current);
                 this.values[repeat.index.0 as usize] =
                     Value::Uniform(this.b.prim(Prim::Add, INDEX, &[first, int(copy)]));
                 current = this.arm(&repeat.body, &vars);
             }
-            current.push(this.b.advance(first, UNROLL));
+            current.push(this.b.advance(first, copies));
             let more: Cc = this.b.test_that(Prim::Ne, INDEX, current[forms.len()], end);
             this.b.repeat_if(more, &current);
             current

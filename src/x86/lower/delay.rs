@@ -45,8 +45,8 @@ pub(super) fn delays(repeat: &Loop, types: &[Scalar]) -> Option<Vec<(usize, usiz
 }
 
 impl Lowerer<'_> {
-    /// Gives the loop's results.
-    pub(super) fn delaying_loop(&mut self, repeat: &Loop, plan: Plan) -> Vec<Word> {
+    /// A vector loop that takes no mask, and a scalar one for the rest. Gives the results.
+    pub(super) fn whole_vectors(&mut self, repeat: &Loop, plan: Plan) -> Vec<Word> {
         let (forms, inits): (Vec<Form>, Vec<Word>) = self.scalars(&column(repeat, |it| it.init)).into_iter().unzip();
         let (lanes, copies): (u8, usize) =
             (self.b.isa.vector_bytes() as u8 / plan.widest, super::vector::copies(repeat));

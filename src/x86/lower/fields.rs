@@ -16,7 +16,9 @@ impl Lowerer<'_> {
     /// The number of fields, and where each vector of iterations starts, if an access is to such an array.
     fn records(&mut self, address: &Address, ty: Scalar) -> Option<(usize, Vec<Sum>)> {
         let is_linear: bool = matches!(self.index(address), Value::Linear { stride: Word::Const(2..), .. });
-        (is_linear && self.masks.iter().all(|&mask| mask == TRUE)).then_some(())?;
+        // The fields are taken out of turn, which would pass over the positions among them.
+        let is_plain: bool = self.plan.as_ref().is_some_and(|plan| plan.by_lane.is_empty());
+        (is_linear && is_plain && self.masks.iter().all(|&mask| mask == TRUE)).then_some(())?;
         let (mut fields, mut starts): (usize, Vec<Sum>) = (0, Vec::new());
         for spread in self.spreads(address, ty) {
             let Spread::Strided { first, stride: Word::Const(bytes) } = spread else { return None };

@@ -2,13 +2,30 @@
 //!
 //! The lanes that pass get successive counts. Each store packs their values together and writes just that many.
 
+use rustc_hash::FxHashSet;
+
 use super::Lowerer;
+use super::gather::add_uses;
 use super::shapes::{Plan, Shape};
 use super::value::Value;
 use crate::ir::{Prim, Scalar};
 use crate::schedule::loops::{Block, Expr, Loop, Stmt, Var};
 use crate::x86::machine::Cc;
 use crate::x86::select::{Form, INDEX, Label, Sum, TRUE, Word, int};
+
+/// The widened counts that are nothing but the positions of a filter's stores, which need only the first.
+pub(super) fn positions(repeat: &Loop) -> FxHashSet<Var> {
+    let Some(Stmt::If(branch)) = repeat.body.stmts.last() else { unreachable!("a filter ends with a branch") };
+    let mut held: FxHashSet<Var> = branch.then.yields.iter().copied().collect();
+    for stmt in &branch.then.stmts {
+        if let Stmt::Store(_, value) = *stmt { _ = held.insert(value) } else { add_uses(stmt, &mut held) }
+    }
+    let position = |stmt: &Stmt| match *stmt {
+        Stmt::Let(var, Expr::Convert(from)) if from == repeat.carried[0].var && !held.contains(&var) => Some(var),
+        _ => None,
+    };
+    branch.then.stmts.iter().filter_map(position).collect()
+}
 
 impl Lowerer<'_> {
     /// Gives the count after the loop.
@@ -65,7 +82,7 @@ impl Lowerer<'_> {
         self.values[var.0 as usize] = Value::Varying([self.b.expand(self.packed(form.ty), passing, counts)].into());
         for stmt in &branch.then.stmts {
             let Stmt::Store(address, value) = stmt else {
-                self.stmt(stmt);
+                self.stmts(std::slice::from_ref(stmt));
                 continue;
             };
             let ty: Scalar = self.ty(*value);

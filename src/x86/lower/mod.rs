@@ -8,10 +8,13 @@ mod control;
 mod delay;
 mod fields;
 mod filter;
+mod gather;
 mod shapes;
 mod stream;
 mod value;
 mod vector;
+
+use rustc_hash::FxHashMap;
 
 use self::shapes::Plan;
 use self::stream::Streaming;
@@ -34,6 +37,7 @@ pub(super) fn procedure(procedure: &Procedure, role: Role, unit: &mut Unit) -> F
         b: Builder::new(unit, role == Role::Entry),
         types: &procedure.types,
         values: vec![Value::Uniform(int(0)); procedure.types.len()],
+        positions: FxHashMap::default(),
         plan: None,
         lanes: 1,
         masks: vec![TRUE],
@@ -51,6 +55,8 @@ struct Lowerer<'a> {
     b: Builder<'a>,
     types: &'a [Scalar],
     values: Vec<Value>,
+    /// The scalar in each lane, for the variables that are [computed so](gather).
+    positions: FxHashMap<Var, Vec<Word>>,
     /// That of the vector loop around the current statement.
     plan: Option<Plan>,
     lanes: u8,
@@ -71,6 +77,8 @@ impl Lowerer<'_> {
         while let Some(stmt) = stmts.get(at) {
             if let Some(early) = loaded.iter().position(|&position| position == at) {
                 loaded.swap_remove(early);
+                at += 1;
+            } else if self.position_by_lane(stmt) {
                 at += 1;
             } else if let Some(positions) = self.load_fields(&stmts[at..]) {
                 loaded.extend(positions.into_iter().map(|position| at + position));
@@ -172,6 +180,9 @@ impl Lowerer<'_> {
     }
 
     fn load(&mut self, ty: Scalar, address: &Address) -> Value {
+        if let Some(places) = self.places_by_lane(address, ty) {
+            return self.each_copy(|this, copy| this.b.load_each(this.packed(ty), &places[copy]));
+        }
         if let Some(place) = self.place(address, ty) {
             return Value::Uniform(self.b.load(ty, place));
         }
@@ -181,6 +192,13 @@ impl Lowerer<'_> {
 
     fn store(&mut self, address: &Address, var: Var) {
         let (ty, value): (Scalar, Value) = (self.ty(var), self.value(var));
+        if let Some(places) = self.places_by_lane(address, ty) {
+            for (copy, places) in places.iter().enumerate() {
+                let word: Word = self.part(ty, &value, copy);
+                self.b.store_each(self.packed(ty), places, word);
+            }
+            return;
+        }
         if let Some(word) = value.uniform()
             && let Some(place) = self.place(address, ty)
         {

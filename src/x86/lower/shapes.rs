@@ -2,8 +2,10 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::control::is_innermost;
 use crate::ir::{Prim, Scalar};
 use crate::schedule::loops::{Address, Block, Expr, If, Loop, Stmt, Var};
+use crate::x86::Isa;
 
 /// After this many rounds, all carried values are taken to vary, so that the time stays linear.
 const ROUND_LIMIT: usize = 4;
@@ -51,11 +53,27 @@ pub(super) struct Plan {
     pub gathers: bool,
     /// As [`delays`](super::delay::delays) gives them.
     pub delays: Vec<(usize, usize)>,
+    /// The positions that [each lane computes by itself](super::gather).
+    pub by_lane: FxHashSet<Var>,
+    /// The variables that serve only as positions, and that no vector holds.
+    pub unheld: FxHashSet<Var>,
 }
 
 impl Plan {
     /// `None` if the loop must stay scalar.
-    pub fn new(repeat: &Loop, types: &[Scalar]) -> Option<Plan> {
+    pub fn new(repeat: &Loop, types: &[Scalar], isa: Isa) -> Option<Plan> {
+        let plan: Plan = Plan::without(repeat, types, Default::default())?;
+        let positions: [FxHashSet<Var>; 2] = match isa {
+            Isa::Avx2 if repeat.is_filter => [FxHashSet::default(), super::filter::positions(repeat)],
+            Isa::Avx2 if repeat.step == 1 && is_innermost(repeat) => {
+                super::gather::positions(&repeat.body, &plan, types)
+            }
+            _ => Default::default(),
+        };
+        if positions.iter().all(FxHashSet::is_empty) { Some(plan) } else { Plan::without(repeat, types, positions) }
+    }
+
+    fn without(repeat: &Loop, types: &[Scalar], [by_lane, unheld]: [FxHashSet<Var>; 2]) -> Option<Plan> {
         use Prim::{Add, And, Greater, Lesser, Max, Min, Mul, Or, Xor};
         let reduces = |prim: Prim| matches!(prim, Add | Mul | Min | Max | Lesser | Greater | And | Or | Xor);
         let delays: Vec<(usize, usize)> =
@@ -71,6 +89,8 @@ impl Plan {
             strides: Vec::new(),
             gathers: false,
             delays,
+            by_lane,
+            unheld,
         };
         let mut analysis: Analysis<'_> =
             Analysis { plan, types, factors: Default::default(), round: 0, settled: false };
@@ -142,7 +162,7 @@ impl Analysis<'_> {
     fn set(&mut self, var: Var, shape: Shape) {
         let shape: Shape = shape.max(self.plan.shape(var));
         self.plan.shapes.insert(var, shape);
-        if shape == Shape::Varying {
+        if shape == Shape::Varying && !self.plan.unheld.contains(&var) {
             self.hold(var);
         }
     }
@@ -209,7 +229,7 @@ impl Analysis<'_> {
             }
         };
         self.set(var, shape);
-        if shape == Shape::Varying {
+        if shape == Shape::Varying && !self.plan.unheld.contains(&var) {
             operands.into_iter().for_each(|operand| self.hold(operand));
         } else if shape == Shape::Linear {
             let multiplies: bool = matches!(expr, Expr::Prim(Prim::Mul, _));

@@ -297,7 +297,7 @@ impl Builder<'_> {
         [Vunpcklpd, Vunpckhpd].map(|mnemonic| self.binary(mnemonic, false, form, even, odd))
     }
 
-    fn load_each(&mut self, form: Form, places: &[Mem]) -> Word {
+    pub fn load_each(&mut self, form: Form, places: &[Mem]) -> Word {
         if form.bytes() > 16 {
             let (half, (lower, upper)) = (Form { lanes: form.lanes / 2, ..form }, places.split_at(places.len() / 2));
             let halves: [Word; 2] = [lower, upper].map(|places| self.load_each(half, places));
@@ -312,7 +312,7 @@ impl Builder<'_> {
         Word::Reg(vector)
     }
 
-    fn store_each(&mut self, form: Form, places: &[Mem], word: Word) {
+    pub fn store_each(&mut self, form: Form, places: &[Mem], word: Word) {
         if form.bytes() > 16 {
             let parts = self.halves(form, word).into_iter().zip(places.chunks(places.len() / 2));
             return parts
