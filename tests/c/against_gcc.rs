@@ -133,6 +133,7 @@ pub fn check(functions: &[Function], math: Math) {
         let kernel = compiler.compile(&compiler.read(&Source::new("f.c", function.text()), None).unwrap()).unwrap();
         for n in [0, 1, 2, 5, 11, 19] {
             let before = inputs(function.side(n), (k + 1000 * n) as u64);
+            let mut rng = fastrand::Rng::with_seed((k + 1000 * n) as u64);
             let apart = call(theirs, &pages, n, &before, [None; 3]);
             assert_same(&run(&kernel, function, n, &before), &apart, math, || {
                 format!("run, n = {n}\n{}", function.text())
@@ -143,6 +144,7 @@ pub fn check(functions: &[Function], math: Math) {
                 [Some(1), None, Some(7)],
                 [None, Some(5), Some(3)],
                 [None, Some(2), Some(2)],
+                [rng.bool().then(|| rng.usize(..=8)), Some(rng.usize(..=20)), Some(rng.usize(..=20))],
             ] {
                 let [(got, raised), (want, allowed)] =
                     [ours, theirs].map(|entry| with_exceptions(|| call(entry, &pages, n, &before, places)));

@@ -12,6 +12,7 @@ mod idioms;
 mod language;
 mod nests;
 mod programs;
+mod spellings;
 mod vectors;
 
 use saturate::Math;
@@ -32,4 +33,25 @@ fn random_nests_give_gccs_bits() {
 fn random_declarations_give_gccs_bits() {
     let functions: Vec<_> = seeds(40).map(programs::function).collect();
     functions.chunks(40).for_each(|batch| against_gcc::check(batch, Math::Exact));
+}
+
+#[test]
+fn random_spellings_give_gccs_results() {
+    let functions: Vec<_> = seeds(48).map(spellings::function).collect();
+    for (batch, math) in functions.chunks(24).zip([Math::Exact, Math::Fast].into_iter().cycle()) {
+        against_gcc::check(batch, math);
+    }
+}
+
+/// The test above would pass as well if no loop had vectors.
+#[test]
+fn most_random_spellings_get_vectors() {
+    let folder = common::Folder::new();
+    let has_vectors = |seed: &u64| {
+        folder.file("p.c", &spellings::function(*seed).text());
+        let report = folder.json("build p.c -o p.o --isa avx2 --math fast --threads 1");
+        report["nests"].as_array().unwrap().iter().any(|nest| nest["vector"] == true)
+    };
+    let count = (1..=48).filter(has_vectors).count();
+    assert!(count >= 30, "{count} of 48");
 }

@@ -41,6 +41,8 @@ fn each_idiom_takes_its_step() {
         ("cut", "for (int i = 0; i < n; i++) a[i] = b[i < 1 ? 0 : i - 1] + b[i + 1 >= n ? n - 1 : i + 1];"),
         ("cut", "for (int i = 0; i < n; i++) a[i] += a[k];"),
         ("search", "for (int i = 0; i < n; i++) { if (b[i] < 0) break; a[i] = b[i]; }"),
+        ("probe", "float top = 0; for (int i = 0; i < n; i++) if (b[i * k] > top) top = b[i * k], m = i; *at = m;"),
+        ("probe", "int i, top = 0; for (i = 0; i < n; i++) if (at[i] > top) top = at[i], m = i; *a = top + m;"),
         ("reroll", "for (int i = 0; i + 2 < n; i += 3) { a[i] -= b[i]; a[i + 1] -= b[i + 1]; a[i + 2] -= b[i + 2]; }"),
         ("peel", "int last = n - 1; for (int i = 0; i < n; i++) { a[i] = b[i] + b[last]; last = i; }"),
         ("interchange", "for (int j = 0; j < m; j++) for (int i = 0; i < n; i++) a[i * k + j] = b[i * k + j] * 2;"),
@@ -96,4 +98,48 @@ fn build_prints_its_own_code_and_explain_the_versions() {
         text.contains("no written array overlaps another") && text.contains("further apart than its vectors"),
         "{text}"
     );
+}
+
+fn emitted(source: &str, form: &str) -> String {
+    with(source).text(&format!("build p.c -o p.o --isa avx2 --math fast --threads 1 --emit {form}"))
+}
+
+#[test]
+fn a_search_is_not_priced_out_by_its_lifted_terms() {
+    let source = "int f(int n, const float *x) { for (int i = 0; i < n; i++) if (x[i] > 1) return i; return -1; }";
+    assert_eq!(with(source).json("build p.c -o p.o --isa avx2 --math fast")["nests"][0]["vector"], true);
+}
+
+#[test]
+fn a_recurrence_waits_for_one_addition() {
+    let source = "void f(int n, float *restrict a, float *restrict b, float *restrict c, float *restrict d) {
+        for (int i = 1; i < n; i++) { a[i] += c[i] * d[i]; b[i] = b[i - 1] + a[i] + d[i]; } }";
+    let folder = with(source);
+    folder.file("statements.cost", "(extend cycles) (define nest-lifting-margin -1)");
+    let steps = |math: &str| {
+        folder.json(&format!("build p.c -o p.o --cost statements.cost --math {math}"))["nests"][0]["schedules"]
+            .to_string()
+    };
+    assert!(steps("fast").contains("regroup") && !steps("reorder").contains("regroup"));
+}
+
+#[test]
+fn a_short_sum_of_recent_stores_has_a_scalar_version() {
+    let solve = |into: &str| {
+        let source = format!(
+            "void f(int n, const double *restrict a, double *restrict x, double *restrict y) {{
+                for (int i = 0; i < n; i++) {{ double s = 0; for (int j = 0; j < i; j++) s += a[i * n + j] * x[j]; {into}[i] = s; }} }}"
+        );
+        emitted(&source, "loops").contains("< 28")
+    };
+    assert!(solve("x") && !solve("y"));
+}
+
+#[test]
+fn positions_cost_a_loop_no_lanes() {
+    let gather = "void f(int n, float *restrict a, float *restrict b, int *restrict at) { for (int i = 0; i < n; i++) a[i] += 3 * b[at[i]]; }";
+    let code = emitted(gather, "asm");
+    assert!(code.contains("vinsertps") && code.contains("ps ymm") && !code.contains("vgather"), "{code}");
+    let filter = "int f(int n, float *restrict a, float *restrict b) { int c = 0; for (int i = 0; i < n; i++) if (b[i] > 0) a[c++] = b[i]; return c; }";
+    assert!(emitted(filter, "asm").contains("vpermps"));
 }

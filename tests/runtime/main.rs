@@ -7,6 +7,7 @@ mod blas;
 mod environment;
 mod exceptions;
 mod libm;
+mod memory;
 mod processes;
 
 use std::process::Command;
