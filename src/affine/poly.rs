@@ -1,16 +1,38 @@
 //! Polynomials over atoms, as unbounded integers.
 
+use std::cmp::Ordering;
+
+use num_integer::Integer;
 use smallvec::SmallVec;
 
-use super::Atom;
+use super::{Atom, Interval};
 
 /// A sorted product of atoms. The empty one is 1.
-pub(crate) type Product<A> = SmallVec<[A; 2]>;
+pub(crate) type Product<A> = SmallVec<[A; 4]>;
 
-/// A sum of distinct products with coefficients other than 0, sorted. Those of terms are small enough that the few
-/// steps taken from them stay exact.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Poly<A: Atom>(Vec<(Product<A>, i128)>);
+type Term<A> = (Product<A>, i128);
+
+/// A sum of distinct products with coefficients other than 0, sorted.
+///
+/// Arithmetic is exact, and [`Poly::wrapped`] reduces a result to what a machine computes. A coefficient that overflows
+/// stays at the end of its range, where [`Poly::is_small`] sees it.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Poly<A: Atom>(Vec<Term<A>>);
+
+fn add(a: i128, b: i128) -> i128 {
+    [a, b].into_iter().find(|end| end.unsigned_abs() >= i128::MAX as u128).unwrap_or(a.saturating_add(b))
+}
+
+/// `from_slice` copies the atoms at once, where `clone` pushes each.
+fn scale<A: Atom>((product, factor): &Term<A>, by: i128) -> Term<A> {
+    (Product::from_slice(product), if by == 1 { *factor } else { factor.saturating_mul(by) })
+}
+
+impl<A: Atom> Clone for Poly<A> {
+    fn clone(&self) -> Self {
+        self.scaled(1)
+    }
+}
 
 impl<A: Atom> Default for Poly<A> {
     fn default() -> Self {
@@ -20,7 +42,7 @@ impl<A: Atom> Default for Poly<A> {
 
 impl<A: Atom> Poly<A> {
     pub fn number(value: i128) -> Self {
-        Poly::sum([(Product::new(), value)])
+        Poly(if value == 0 { Vec::new() } else { vec![(Product::new(), value)] })
     }
 
     pub fn atom(atom: A) -> Self {
@@ -29,9 +51,9 @@ impl<A: Atom> Poly<A> {
 
     pub fn sum(terms: impl IntoIterator<Item = (Product<A>, i128)>) -> Self {
         let mut terms: Vec<(Product<A>, i128)> = terms.into_iter().collect();
-        terms.sort_unstable();
+        terms.sort_unstable_by(|a, b| a.0.cmp(&b.0));
         terms.dedup_by(|next, kept| {
-            kept.1 = kept.1.saturating_add(if next.0 == kept.0 { next.1 } else { 0 });
+            kept.1 = add(kept.1, if next.0 == kept.0 { next.1 } else { 0 });
             next.0 == kept.0
         });
         terms.retain(|(_, factor)| *factor != 0);
@@ -55,7 +77,7 @@ impl<A: Atom> Poly<A> {
     }
 
     pub fn as_number(&self) -> Option<i128> {
-        (self.degree() == 0).then(|| self.constant())
+        self.variable_terms().is_empty().then(|| self.constant())
     }
 
     pub fn as_atom(&self) -> Option<A> {
@@ -69,15 +91,41 @@ impl<A: Atom> Poly<A> {
         self.atoms().any(|other| other == atom)
     }
 
+    /// Whether it has at most this many terms and this degree, and coefficients that fit in 64 bits.
+    pub fn is_small(&self, terms: usize, degree: usize) -> bool {
+        let fits = |(product, factor): &Term<A>| product.len() <= degree && i64::try_from(*factor).is_ok();
+        self.0.len() <= terms && self.0.iter().all(fits)
+    }
+
     /// The terms that have atoms.
+    pub fn variable_terms(&self) -> &[(Product<A>, i128)] {
+        &self.0[usize::from(self.constant() != 0)..]
+    }
+
+    /// This without its constant.
     pub fn variable_part(&self) -> Self {
-        Poly(self.0.iter().filter(|(product, _)| !product.is_empty()).cloned().collect())
+        Poly(self.variable_terms().iter().map(|term| scale(term, 1)).collect())
+    }
+
+    /// `(factor, part)` such that this is `factor * part` plus a constant, where the coefficients of `part` have no
+    /// common divisor and the first is positive.
+    pub fn primitive(&self) -> Option<(i128, Self)> {
+        let terms: &[Term<A>] = self.variable_terms();
+        let factor: i128 = terms.first()?.1.signum() * terms.iter().fold(0, |common: i128, (_, by)| common.gcd(by));
+        Some((factor, Poly(terms.iter().map(|(product, by)| (Product::from_slice(product), by / factor)).collect())))
+    }
+
+    /// The values that this can have, given those of each atom.
+    pub fn interval(&self, of: impl Fn(A) -> Interval) -> Interval {
+        self.variable_terms().iter().fold(Interval::point(self.constant()), |sum, (product, factor)| {
+            let values: Interval = product[1..].iter().fold(of(product[0]), |values, &atom| values.times(of(atom)));
+            sum.plus(values.scaled(*factor))
+        })
     }
 
     /// `self - other`, if that is a constant.
     pub fn excess(&self, other: &Self) -> Option<i128> {
-        let [ours, theirs] = [self, other].map(|poly| &poly.0[usize::from(poly.constant() != 0)..]);
-        (ours == theirs).then(|| self.constant().saturating_sub(other.constant()))
+        (self.variable_terms() == other.variable_terms()).then(|| self.constant().saturating_sub(other.constant()))
     }
 
     /// The polynomial with the least coefficients that has the same value modulo 2^`bits`.
@@ -101,6 +149,10 @@ impl<A: Atom> Poly<A> {
         for (product, factor) in &self.0 {
             let (mut kept, mut values): (Product<A>, SmallVec<[Self; 2]>) = Default::default();
             product.iter().for_each(|&atom| value(atom).map_or_else(|| kept.push(atom), |value| values.push(value)));
+            if values.is_empty() {
+                terms.push((kept, *factor as i64 as i128));
+                continue;
+            }
             let rest: Self = Poly(vec![(kept, *factor)]);
             terms.extend(values.iter().fold(rest, |all, value| all.times(value).wrapped(64)).0);
         }
@@ -117,23 +169,52 @@ impl<A: Atom> Poly<A> {
         self.split(atom).map(|(slope, _)| slope)
     }
 
+    /// `self + by * other`
+    pub fn plus_scaled(&self, by: i128, other: &Self) -> Self {
+        self.merged(by, if by == 0 { &[] } else { &other.0 })
+    }
+
+    fn merged(&self, by: i128, mut theirs: &[Term<A>]) -> Self {
+        let (mut ours, mut sum): (&[Term<A>], Vec<Term<A>>) =
+            (&self.0, Vec::with_capacity(self.0.len() + theirs.len()));
+        while let ([a, ..], [b, ..]) = (ours, theirs) {
+            let order: Ordering = a.0.cmp(&b.0);
+            let mut term: Term<A> = if order.is_lt() { scale(a, 1) } else { scale(b, by) };
+            if order.is_eq() {
+                term.1 = add(a.1, term.1);
+            }
+            if term.1 != 0 {
+                sum.push(term);
+            }
+            (ours, theirs) = (&ours[usize::from(order.is_le())..], &theirs[usize::from(order.is_ge())..]);
+        }
+        sum.extend(ours.iter().map(|term| scale(term, 1)));
+        sum.extend(theirs.iter().map(|term| scale(term, by)));
+        Poly(sum)
+    }
+
     pub fn plus(&self, other: &Self) -> Self {
-        Poly::sum(self.0.iter().chain(&other.0).cloned())
+        self.plus_scaled(1, other)
     }
 
     pub fn minus(&self, other: &Self) -> Self {
-        self.plus(&other.scaled(-1))
+        self.plus_scaled(-1, other)
     }
 
     pub fn offset(&self, by: i128) -> Self {
-        self.plus(&Poly::number(by))
+        if by == 0 { self.clone() } else { self.merged(1, &[(Product::new(), by)]) }
     }
 
     pub fn scaled(&self, by: i128) -> Self {
-        Poly::sum(self.0.iter().map(|(product, factor)| (product.clone(), factor.saturating_mul(by))))
+        Poly(if by == 0 { Vec::new() } else { self.0.iter().map(|term| scale(term, by)).collect() })
     }
 
     pub fn times(&self, other: &Self) -> Self {
+        match (self.as_number(), other.as_number()) {
+            (Some(by), _) => return other.scaled(by),
+            (_, Some(by)) => return self.scaled(by),
+            _ => {}
+        }
         let pairs = self.0.iter().flat_map(|left| other.0.iter().map(move |right| (left, right)));
         Poly::sum(pairs.map(|((a, c), (b, d))| {
             let mut product: Product<A> = a.iter().chain(b).copied().collect();
@@ -144,13 +225,19 @@ impl<A: Atom> Poly<A> {
 
     /// `(slope, rest)` such that this is `slope * atom + rest`, unless the atom is squared.
     pub fn split(&self, atom: A) -> Option<(Self, Self)> {
-        let (with, without): (Vec<_>, Vec<_>) =
-            self.0.iter().cloned().partition(|(product, _)| product.contains(&atom));
-        let divided = with.into_iter().map(|(product, factor)| {
-            let others: Product<A> = product.iter().copied().filter(|&other| other != atom).collect();
-            (others.len() + 1 == product.len()).then_some((others, factor))
-        });
-        Some((Poly::sum(divided.collect::<Option<Vec<_>>>()?), Poly(without)))
+        let (mut slope, mut rest): (Vec<Term<A>>, Vec<Term<A>>) = (Vec::new(), Vec::new());
+        for mut term in self.0.iter().map(|term| scale(term, 1)) {
+            match term.0.iter().position(|&other| other == atom) {
+                Some(at) if term.0.get(at + 1) == Some(&atom) => return None,
+                Some(at) => {
+                    term.0.remove(at);
+                    slope.push(term);
+                }
+                None => rest.push(term),
+            }
+        }
+        slope.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        Some((Poly(slope), Poly(rest)))
     }
 
     /// The term of the highest degree.

@@ -4,7 +4,7 @@ use rustc_hash::FxHashMap;
 
 use crate::ir::typing::Known;
 use crate::ir::{Const, Extent, Id, Node, Op, Prim, Scalar, Type, convert};
-use crate::rewrite::graph::{Form, Graph, Query, Reading, form};
+use crate::rewrite::graph::{Form, Graph, Query, Reading, form, slope};
 
 /// What an integer or an extent is taken to be when nothing tells.
 pub(super) const UNKNOWN_SIZE: i64 = 1000;
@@ -41,12 +41,9 @@ impl<'a> Estimator<'a> {
     pub fn trips(&mut self, index: Id) -> f64 {
         let Some([lo, hi, step]) = self.graph.range(index) else { return 1.0 };
         // The difference is taken first, so that `lo` to `lo + 3` is 3 even where `lo` is not known.
-        let span: Option<Form> = form(self.graph, hi, Reading::Value).minus(&form(self.graph, lo, Reading::Value));
+        let span: Form = form(self.graph, hi, Reading::Value).minus(&form(self.graph, lo, Reading::Value));
         let is_guess: bool = [lo, hi].iter().any(|&bound| self.value(bound, 0, DEPTH_LIMIT).is_none());
-        let span: f64 = match span {
-            Some(span) if !is_guess || span.as_number().is_some() => self.of_form(&span),
-            _ => UNKNOWN_SIZE as f64,
-        };
+        let span: f64 = if is_guess && span.as_number().is_none() { UNKNOWN_SIZE as f64 } else { self.of_form(&span) };
         (span / self.number(step)).ceil().max(0.0)
     }
 
@@ -75,7 +72,7 @@ impl<'a> Estimator<'a> {
 
     /// How much `term` grows from one iteration of `index` to the next, if it is affine in it.
     pub fn slope(&mut self, term: Id, index: Id) -> Option<f64> {
-        let (slope, _) = form(self.graph, term, Reading::Value).affine_in(self.graph, index)?;
+        let slope: Form = slope(self.graph, term, index)?;
         Some(self.of_form(&slope) * self.number(self.graph.range(index)?[2]))
     }
 

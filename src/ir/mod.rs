@@ -6,6 +6,7 @@ pub(crate) mod boundary;
 mod dag;
 pub(crate) mod guard;
 pub(crate) mod interpret;
+pub(crate) mod interval;
 mod libm;
 mod node;
 pub(crate) mod output;

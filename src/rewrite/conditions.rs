@@ -1,10 +1,11 @@
 //! Decides a rule's conditions. They only read the graph.
 
 use super::apply::{repeated_indices, work};
-use super::graph::{Form, Graph, Prover, Query, Reading, form, is_quiet, is_unconditional, residue};
+use super::graph::{self, Form, Graph, Query, Reading, form, is_quiet, is_unconditional, residue, slope};
 use super::matching::Match;
 use super::rules::pattern::{Head, Pattern};
 use super::rules::vocabulary::{Builder, Condition, Test};
+use crate::affine::Domain;
 use crate::ir::typing::Known;
 use crate::ir::{Const, Extent, Id, Op, Prim, Scalar, Type};
 
@@ -47,18 +48,15 @@ impl Asker<'_> {
             Test::PowerOfTwo => is_power_of_two(graph.constant(arg(0)?)?),
             // The factor of a `scaled` pattern may be a 1 that has no class.
             Test::Invariant => index(1).map(|index| arg(0).is_none_or(|term| !graph.mentions(term, index)))?,
-            Test::Affine => {
-                graph.ty(arg(0)?) == Type::INDEX
-                    && form(graph, arg(0)?, Reading::Value).affine_in(graph, index(1)?).is_some()
-            }
+            Test::Affine => graph.ty(arg(0)?) == Type::INDEX && slope(graph, arg(0)?, index(1)?).is_some(),
             Test::Provable => self.truth(&args[0])?,
-            Test::Within => Prover::new(graph).within(&self.exact(&args[0])?, [arg(1)?, arg(2)?, arg(3)?]),
+            Test::Within => graph::within(graph, &self.exact(&args[0])?, [arg(1)?, arg(2)?, arg(3)?]),
             Test::Fits => {
                 let ty: Scalar = graph.ty(arg(1)?).scalar()?;
                 let digits: u32 = if ty == Scalar::F32 { f32::MANTISSA_DIGITS } else { f64::MANTISSA_DIGITS };
                 let values = graph[arg(0)?].data.interval;
                 graph.ty(arg(0)?).scalar()?.is_int()
-                    && if ty.is_float() { values.hi.max(-values.lo) <= 1 << digits } else { values.fits(ty) }
+                    && if ty.is_float() { values.abs().hi <= 1 << digits } else { values.within(ty.interval()) }
             }
             // Only a dag knows its readers, so the importer answers this one.
             Test::Once => false,
@@ -70,8 +68,8 @@ impl Asker<'_> {
             }),
             Test::Strided => {
                 let (read, innermost) = (graph.best(arg(0)?), graph.free(arg(0)?).deepest);
-                let slope = || form(graph, read.args[1], Reading::Value).affine_in(graph, innermost)?.0.as_number();
-                read.op == Op::Get && (graph.mentions(read.args[0], innermost) || !matches!(slope(), Some(-1..=1)))
+                let stride = || slope(graph, read.args[1], innermost)?.as_number();
+                read.op == Op::Get && (graph.mentions(read.args[0], innermost) || !matches!(stride(), Some(-1..=1)))
             }
             Test::Partial => graph[arg(0)?].data.partial,
             Test::SameShape => graph.shape(arg(0)?)? == graph.shape(arg(1)?)?,
@@ -115,7 +113,7 @@ impl Asker<'_> {
     /// Whether the first axis of `array` is as long as a loop from 0 to `hi`.
     fn has_extent(&self, array: Id, hi: Id) -> Option<bool> {
         let extent: Form = match *self.graph.shape(array)?.first()? {
-            Extent::Fixed(extent) => Form::number(extent),
+            Extent::Fixed(extent) => Form::number(extent.into()),
             Extent::Term(term) => form(self.graph, term, Reading::Value),
         };
         Some(extent == form(self.graph, hi, Reading::Value))
@@ -153,7 +151,7 @@ impl Asker<'_> {
             return None;
         }
         let (a, b) = (self.exact(a)?, self.exact(b)?);
-        Prover::new(self.graph).compare(prim, &a, &b)
+        graph::compare(self.graph, prim, &a, &b)
     }
 
     fn elem(&self, pattern: &Pattern) -> Option<Scalar> {
@@ -187,18 +185,17 @@ impl Asker<'_> {
     /// An integer pattern as an unbounded integer.
     fn exact(&self, pattern: &Pattern) -> Option<Form> {
         match pattern {
-            Pattern::Literal(literal) => Some(Form::number(literal.at(Scalar::I64)?.as_i64())),
+            Pattern::Literal(literal) => Some(Form::number(literal.at(Scalar::I64)?.as_int())),
             Pattern::Form(head, args) => {
                 let Op::Prim(prim) = self.operator(*head)? else { return None };
                 let forms: Vec<Form> = args.iter().map(|arg| self.exact(arg)).collect::<Option<_>>()?;
                 match (prim, &forms[..]) {
                     (Prim::Rem, [value, modulus]) => {
-                        let rest: i64 =
-                            residue(self.graph, value, modulus.as_number().filter(|&modulus| modulus > 0)?)?;
-                        (rest == 0 || Prover::new(self.graph).at_most(&Form::number(0), value))
-                            .then(|| Form::number(rest))
+                        let modulus: i64 = modulus.as_number().filter(|&modulus| modulus > 0)?.try_into().ok()?;
+                        let rest: i64 = residue(self.graph, value, modulus)?;
+                        (rest == 0 || self.graph.at_most(&Form::number(0), value)).then(|| Form::number(rest.into()))
                     }
-                    _ => Form::apply(prim, |k| forms.get(k).cloned().unwrap_or_default()),
+                    _ => graph::arithmetic(prim, |k| forms.get(k).cloned().unwrap_or_default()),
                 }
             }
             _ => {

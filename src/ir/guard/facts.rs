@@ -2,8 +2,9 @@
 
 use smallvec::SmallVec;
 
+use crate::affine::Interval;
 use crate::ir::typing::{self, Known};
-use crate::ir::{Dag, Id, Node, Op, Prim};
+use crate::ir::{Dag, Id, Node, Op, Prim, interval};
 
 /// The positions of one axis that an array is sure to define.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -14,9 +15,8 @@ pub(super) enum Axis {
     Unknown,
 }
 
-#[derive(Default)]
 struct Fact {
-    non_negative: bool,
+    values: Interval,
     can_fail: bool,
     /// One for each axis of an array.
     axes: SmallVec<[Axis; 2]>,
@@ -32,10 +32,9 @@ impl Facts {
     /// Covers the terms that were added since the last call.
     pub fn catch_up(&mut self, dag: &Dag) {
         for id in (self.0.len()..dag.len()).map(Id::from) {
-            let non_negative: bool = self.derive_non_negative(dag, id);
             let can_fail: bool = typing::can_fail(&dag[id], dag) || dag[id].args.iter().any(|&arg| self.can_fail(arg));
             self.0.push(Fact {
-                non_negative,
+                values: self.derive_values(dag, id),
                 can_fail,
                 axes: self.derive_axes(dag, id),
                 carried: self.derive_carried(dag, id),
@@ -43,8 +42,21 @@ impl Facts {
         }
     }
 
+    fn values(&self, id: Id) -> Interval {
+        self.0[usize::from(id)].values
+    }
+
     pub fn non_negative(&self, id: Id) -> bool {
-        self.0[usize::from(id)].non_negative
+        self.values(id).lo >= 0
+    }
+
+    /// Whether `a` is at most `b`, with a negative value counting as zero.
+    pub fn at_most(&self, dag: &Dag, a: Id, b: Id) -> bool {
+        let unclamped = |term: Id| match &dag[term] {
+            Node { op: Op::Prim(Prim::Max), args, .. } if dag.int(args[1]) == Some(0) => args[0],
+            _ => term,
+        };
+        unclamped(a) == unclamped(b) || self.values(a).hi <= self.values(b).lo.max(0)
     }
 
     pub fn can_fail(&self, id: Id) -> bool {
@@ -63,22 +75,18 @@ impl Facts {
         &self.0[usize::from(id)].carried
     }
 
-    fn derive_non_negative(&self, dag: &Dag, id: Id) -> bool {
-        let Node { op, args, .. } = &dag[id];
-        let holds = |k: usize| self.non_negative(args[k]);
-        match op {
-            Op::Extent(_) => true,
-            Op::Index(_) => holds(0),
-            Op::Checked => holds(0) || holds(1),
-            Op::Prim(Prim::Max) => holds(0) || holds(1),
-            Op::Prim(Prim::Min) => holds(0) && holds(1),
-            Op::Require => {
-                let test: &Node = &dag[args[0]];
-                holds(1)
-                    || (test.op == Op::Prim(Prim::Ge) && test.args[0] == args[1] && self.non_negative(test.args[1]))
+    fn derive_values(&self, dag: &Dag, id: Id) -> Interval {
+        let node @ Node { op, args, .. } = &dag[id];
+        let values: Interval = interval::of(node, dag.ty(id), dag, |arg| self.values(arg));
+        // A range has its start even if it is empty.
+        let floor: Id = match op {
+            Op::Index(_) | Op::Checked => node.range()[0],
+            Op::Require if dag[args[0]].op == Op::Prim(Prim::Ge) && dag[args[0]].args[0] == args[1] => {
+                dag[args[0]].args[1]
             }
-            _ => dag.int(id).is_some_and(|value| value >= 0),
-        }
+            _ => return values,
+        };
+        values.meet(Interval::at_least(self.values(floor).lo))
     }
 
     fn derive_axes(&self, dag: &Dag, id: Id) -> SmallVec<[Axis; 2]> {
@@ -148,13 +156,4 @@ fn over(dag: &Dag, range @ [lo, _, step]: [Id; 3]) -> Axis {
 
 fn unguarded(dag: &Dag, term: Id) -> Id {
     if dag[term].op == Op::Require { dag[term].args[1] } else { term }
-}
-
-/// Whether `a` is at most `b`, with a negative value counting as zero.
-pub(super) fn at_most(dag: &Dag, a: Id, b: Id) -> bool {
-    let unclamped = |term: Id| match &dag[term] {
-        Node { op: Op::Prim(Prim::Max), args, .. } if dag.int(args[1]) == Some(0) => args[0],
-        _ => term,
-    };
-    unclamped(a) == unclamped(b) || dag.int(a).is_some_and(|a| a <= dag.int(b).unwrap_or(0).max(0))
 }

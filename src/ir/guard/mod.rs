@@ -10,7 +10,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use crate::ir::typing::{self, Known};
 use crate::ir::{Const, Dag, Dim, Extent, Function, Id, LOOP_LIMIT, Node, Op, Param, Prim, Scalar, Site, Sites, Type};
 use crate::source::{Error, Result, Source, Span};
-use facts::{Axis, Facts, at_most};
+use facts::{Axis, Facts};
 
 /// The most fields in a tuple, with those of the tuples in it.
 const FIELD_LIMIT: usize = 4_096;
@@ -148,11 +148,10 @@ impl<'a> Guard<'a> {
 
     /// `array`, failing unless the extent of one axis is equal to `wanted`, or at most that.
     fn measured(&mut self, array: Id, axis: usize, relation: Prim, wanted: Id) -> Result<Id> {
+        let (actual, stated): (Id, Id) = (self.dag().extent(array, axis), stated_extent(self.dag(), array, axis));
         let natural: bool = self.facts().non_negative(wanted);
-        let dag: &mut Dag = self.dag();
-        let actual: Id = dag.extent(array, axis);
-        let stated: Id = stated_extent(dag, array, axis);
-        if at_most(dag, stated, wanted) && (relation == Prim::Le || at_most(dag, wanted, stated)) {
+        let (facts, dag): (&Facts, &mut Dag) = (&self.facts, &mut self.function.dag);
+        if facts.at_most(dag, stated, wanted) && (relation == Prim::Le || facts.at_most(dag, wanted, stated)) {
             return Ok(array);
         }
         let zero: Id = dag.number(0);
@@ -290,7 +289,7 @@ impl<'a> Guard<'a> {
         let natural: bool = self.facts().non_negative(at);
         let dag: &Dag = &self.function.dag;
         let under: bool = match self.own_range(at) {
-            Some([_, hi, _]) => at_most(dag, hi, extent),
+            Some([_, hi, _]) => self.facts.at_most(dag, hi, extent),
             None => dag.int(at).zip(dag.int(extent)).is_some_and(|(at, extent)| at < extent),
         };
         if natural && under {

@@ -5,55 +5,20 @@
 //! single iteration every estimate is exact.
 
 use rustc_hash::{FxHashMap, FxHashSet};
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
 use super::{Values, fold};
+use crate::affine::{self, Bounds, Domain, Interval, Prover};
 use crate::ir::typing::Known;
 use crate::ir::{Const, Dag, Id, Node, Op, Prim, Scalar, Type};
 
-/// The least and the greatest value.
-type Interval = [i128; 2];
-
-const ANY_INDEX: Interval = [i64::MIN as i128, i64::MAX as i128];
-
-/// A multiple of each loop's trip number, plus something in an interval.
-#[derive(Clone, Debug)]
-struct Affine {
-    slopes: SmallVec<[i128; 4]>,
-    rest: Interval,
-}
-
-impl Affine {
-    fn within(rest: Interval) -> Affine {
-        Affine { slopes: SmallVec::new(), rest }
-    }
-
-    fn slope(&self, axis: usize) -> i128 {
-        self.slopes.get(axis).copied().unwrap_or(0)
-    }
-
-    /// `self + factor * other`
-    fn plus(&self, factor: i128, other: &Affine) -> Affine {
-        let slope = |axis: usize| self.slope(axis).saturating_add(other.slope(axis).saturating_mul(factor));
-        let added: Interval = product(other.rest, [factor; 2]);
-        let rest: Interval = [0, 1].map(|end| self.rest[end].saturating_add(added[end]));
-        Affine { slopes: (0..self.slopes.len().max(other.slopes.len())).map(slope).collect(), rest }
-    }
-
-    fn times(&self, factor: i128) -> Affine {
-        Affine::within([0, 0]).plus(factor, self)
-    }
-}
-
-fn product(a: Interval, b: Interval) -> Interval {
-    let corners: [i128; 4] = [(0, 0), (0, 1), (1, 0), (1, 1)].map(|(i, j)| a[i].saturating_mul(b[j]));
-    [corners.into_iter().fold(i128::MAX, i128::min), corners.into_iter().fold(i128::MIN, i128::max)]
-}
+/// A sum over the atoms of a [`Nest`], by position.
+type Poly = affine::Poly<u32>;
 
 #[derive(Clone, Debug)]
 enum Estimate {
     Exact(Const),
-    Int(Affine),
+    Int(Poly),
     /// An `f64` between two finite values.
     Real([f64; 2]),
     Any,
@@ -62,15 +27,6 @@ enum Estimate {
 impl Estimate {
     fn exact(&self) -> Option<Const> {
         if let Estimate::Exact(value) = self { Some(*value) } else { None }
-    }
-
-    /// The estimate of an `i64`.
-    fn int(&self) -> Affine {
-        match self {
-            Estimate::Exact(value) => Affine::within([value.as_int(); 2]),
-            Estimate::Int(form) => form.clone(),
-            _ => Affine::within(ANY_INDEX),
-        }
     }
 
     fn real(&self) -> Option<[f64; 2]> {
@@ -84,83 +40,90 @@ impl Estimate {
     }
 }
 
-/// The loops of a region, outermost first.
+/// The loops of a region. Its atoms are their trip numbers, and the values that are not affine in those.
 #[derive(Default)]
 struct Nest {
+    /// The trip numbers of each loop, outermost first.
     trips: Vec<Interval>,
-    /// What each trip number is at most, in terms of those of outer loops.
-    last: Vec<Affine>,
+    /// The values of each atom, and what it is at most in terms of earlier ones.
+    atoms: Vec<(Interval, Option<Poly>)>,
+}
+
+impl Domain for Nest {
+    type Atom = u32;
+
+    fn values(&self, atom: u32) -> Interval {
+        self.atoms[atom as usize].0
+    }
+
+    fn innermost(&self, poly: &Poly) -> Option<u32> {
+        poly.atoms().filter(|&atom| self.atoms[atom as usize].1.is_some()).max()
+    }
+
+    fn bounds(&self, atom: u32, from_below: bool, _: &mut Prover<Nest>) -> Option<Bounds<u32>> {
+        let (values, last) = &self.atoms[atom as usize];
+        Some(Bounds::Each(vec![if from_below { Poly::number(values.lo) } else { last.clone()? }]))
+    }
 }
 
 impl Nest {
-    fn greatest(&self, form: &Affine) -> i128 {
-        // The ranges alone give one bound. Replacing inner trip numbers by their limits gives another.
-        let bound = |relational: bool| {
-            let mut form: Affine = form.clone();
-            while let Some(slope) = form.slopes.pop() {
-                let axis: usize = form.slopes.len();
-                let own: Affine = Affine::within(self.trips[axis]);
-                let fixed: bool = own.rest[0] == own.rest[1];
-                form = form.plus(slope, if relational && slope > 0 && !fixed { &self.last[axis] } else { &own });
-            }
-            form.rest[1]
-        };
-        bound(false).min(bound(true))
-    }
-
-    fn range(&self, form: &Affine) -> Interval {
-        [self.greatest(&form.times(-1)).saturating_neg(), self.greatest(form)]
-    }
-
-    /// Enters the loop over `index`, within these trips. Gives the index, unless no iteration is left.
-    fn enter(&mut self, [lo, hi, step]: [Affine; 3], wanted: Interval) -> Option<Affine> {
-        let (room, step): (Affine, i128) = (hi.plus(-1, &lo).plus(-1, &Affine::within([1, 1])), step.rest[0]);
-        let trips: Interval = [wanted[0], wanted[1].min(self.greatest(&room).div_euclid(step))];
-        let mut trip: Affine = Affine { slopes: smallvec![0; self.trips.len()], rest: [0, 0] };
-        trip.slopes.push(1);
-        self.trips.push(trips);
-        self.last.push(if step == 1 { room } else { Affine::within(trips) });
-        (trips[0] <= trips[1]).then(|| lo.plus(step, &trip))
-    }
-
-    /// An `i64` of this form, which is anything at all if it may wrap.
-    fn settle(&self, form: Affine) -> Estimate {
-        match self.range(&form) {
-            [least, greatest] if least < ANY_INDEX[0] || greatest > ANY_INDEX[1] => Estimate::Any,
-            [least, greatest] if least == greatest => Estimate::Exact(Const::index(least as i64)),
-            _ => Estimate::Int(form),
-        }
-    }
-
-    fn on_ints(&self, prim: Prim, a: &Affine, b: &Affine) -> Option<Affine> {
-        let (first, second): (Interval, Interval) = (self.range(a), self.range(b));
-        Some(match prim {
-            Prim::Add => a.plus(1, b),
-            Prim::Sub => a.plus(-1, b),
-            Prim::Neg => a.times(-1),
-            Prim::Mul if first[0] == first[1] => b.times(first[0]),
-            Prim::Mul if second[0] == second[1] => a.times(second[0]),
-            Prim::Mul => Affine::within(product(first, second)),
-            Prim::Div if second[0] > 0 => {
-                let quotients = |end: usize| second.map(|divisor| first[end] / divisor);
-                Affine::within([quotients(0).into_iter().min()?, quotients(1).into_iter().max()?])
-            }
-            Prim::Rem if second[0] > 0 => {
-                Affine::within([first[0].clamp(1 - second[1], 0), first[1].clamp(0, second[1] - 1)])
-            }
-            Prim::Abs => self.on_ints(Prim::Max, a, &a.times(-1))?,
-            Prim::Min => self.on_ints(Prim::Max, &a.times(-1), &b.times(-1))?.times(-1),
-            Prim::Max => match self.range(&a.plus(-1, b)) {
-                [(0..), _] => a.clone(),
-                [_, ..=0] => b.clone(),
-                _ => Affine::within([0, 1].map(|end| first[end].max(second[end]))),
-            },
-            _ => return None,
+    /// A value of which only this is known.
+    fn atom(&mut self, values: Interval, last: Option<Poly>) -> Poly {
+        values.as_point().map(Poly::number).unwrap_or_else(|| {
+            self.atoms.push((values, last));
+            Poly::atom(self.atoms.len() as u32 - 1)
         })
     }
 
+    /// The form of an `i64`.
+    fn int(&mut self, estimate: &Estimate) -> Poly {
+        match estimate {
+            Estimate::Exact(value) => Poly::number(value.as_int()),
+            Estimate::Int(form) => form.clone(),
+            _ => self.atom(Interval::I64, None),
+        }
+    }
+
+    /// Enters the loop over this range, within these trips. Gives the index, unless no iteration is left.
+    fn enter(&mut self, range: [&Estimate; 3], wanted: Interval) -> Option<Poly> {
+        let [lo, hi, step] = range.map(|bound| self.int(bound));
+        let (room, step): (Poly, i128) = (hi.minus(&lo).offset(-1), self.limits(&step).lo);
+        let trips: Interval = wanted.intersection(Interval::at_most(self.greatest(&room).div_euclid(step)))?;
+        self.trips.push(trips);
+        let last: Option<Poly> = Some(room).filter(|room| step == 1 && room.as_number().is_none());
+        Some(lo.plus_scaled(step, &self.atom(trips, last)))
+    }
+
+    /// An `i64` of this form, which is anything at all if it may wrap.
+    fn settle(&self, form: Poly) -> Estimate {
+        let values: Interval = self.extremes(&form);
+        match values.as_point() {
+            _ if !values.within(Interval::I64) => Estimate::Any,
+            Some(value) => Estimate::Exact(Const::index(value as i64)),
+            None => Estimate::Int(form),
+        }
+    }
+
+    fn on_ints(&mut self, prim: Prim, a: Poly, b: Poly) -> Option<Poly> {
+        match prim {
+            Prim::Add => return Some(a.plus(&b)),
+            Prim::Sub => return Some(a.minus(&b)),
+            Prim::Neg => return Some(a.scaled(-1)),
+            Prim::Mul if a.as_number().or(b.as_number()).is_some() => return Some(a.times(&b)),
+            Prim::Abs => return self.on_ints(Prim::Max, a.scaled(-1), a),
+            Prim::Min | Prim::Max => {
+                let excess: Interval = self.extremes(&a.minus(&b));
+                if excess.lo >= 0 || excess.hi <= 0 {
+                    return Some(if (excess.lo >= 0) == (prim == Prim::Max) { a } else { b });
+                }
+            }
+            _ => {}
+        }
+        prim.interval(self.extremes(&a), self.extremes(&b)).map(|values| self.atom(values, None))
+    }
+
     /// The estimate of a scalar operation of type `ty`, whose first operand has type `from`.
-    fn apply(&self, node: &Node, [from, ty]: [Type; 2], args: &[&Estimate]) -> Option<Estimate> {
+    fn apply(&mut self, node: &Node, [from, ty]: [Type; 2], args: &[&Estimate]) -> Option<Estimate> {
         const REAL: Type = Type::Scalar(Scalar::F64);
         if let Some(value) = fold(node, |k| args[k].exact()) {
             return Some(Estimate::Exact(value));
@@ -170,10 +133,21 @@ impl Nest {
             (Op::Checked, ..) => first.clone(),
             (Op::Require, ..) => args[1].clone(),
             (Op::If, ..) => args[if first.exact()?.is_true() { 1 } else { 2 }].clone(),
-            (Op::Prim(prim), _, Type::INDEX) => self.settle(self.on_ints(prim, &first.int(), &last.int())?),
+            (Op::Prim(prim), _, Type::INDEX) => {
+                let (a, b): (Poly, Poly) = (self.int(first), self.int(last));
+                self.on_ints(prim, a, b).map(|form| self.settle(form))?
+            }
             (Op::Prim(prim), _, REAL) => Estimate::Real(on_reals(prim, first.real()?, last.real()?)?),
-            (Op::Convert(_), Type::INDEX, REAL) => Estimate::Real(self.range(&first.int()).map(|end| end as f64)),
-            (Op::Convert(_), REAL, Type::INDEX) => self.settle(Affine::within(first.real()?.map(|end| end as i128))),
+            (Op::Convert(_), Type::INDEX, REAL) => {
+                let form: Poly = self.int(first);
+                let Interval { lo, hi } = self.extremes(&form);
+                Estimate::Real([lo as f64, hi as f64])
+            }
+            (Op::Convert(_), REAL, Type::INDEX) => {
+                let [lo, hi] = first.real()?.map(|end| end as i128);
+                let form: Poly = self.atom(Some(Interval { lo, hi }).filter(|ends| ends.within(Interval::I64))?, None);
+                self.settle(form)
+            }
             _ => return None,
         })
     }
@@ -237,16 +211,16 @@ impl<'a> Search<'a> {
             if greatest <= floor {
                 continue;
             }
-            let Some(axis) = region.iter().position(|[first, last]| first < last) else {
+            let Some(axis) = region.iter().position(|trips| trips.lo < trips.hi) else {
                 floor = greatest;
                 continue;
             };
             *steps_left = steps_left.checked_sub(8 * self.terms.len())?;
-            let [first, last] = region[axis];
-            let middle: i128 = first + (last - first) / 2;
+            let Interval { lo, hi } = region[axis];
+            let middle: i128 = lo + (hi - lo) / 2;
             let half = |trips: Interval| self.bound(&[&region[..axis], &[trips], &region[axis + 1..]].concat());
             let mut halves: Vec<(i128, Vec<Interval>)> =
-                [[first, middle], [middle + 1, last]].into_iter().filter_map(half).collect();
+                [Interval { lo, hi: middle }, Interval { lo: middle + 1, hi }].into_iter().filter_map(half).collect();
             halves.sort_by_key(|(greatest, _)| *greatest);
             pending.append(&mut halves);
         }
@@ -260,8 +234,8 @@ impl<'a> Search<'a> {
         for &id in &self.terms {
             let node: &Node = &self.dag[id];
             let estimate: Estimate = if let Op::Index(_) = node.op {
-                let wanted: Interval = region.get(nest.trips.len()).copied().unwrap_or([0, i128::MAX]);
-                let index: Affine = nest.enter(node.range().map(|bound| estimates[&bound].int()), wanted)?;
+                let wanted: Interval = region.get(nest.trips.len()).copied().unwrap_or(Interval::at_least(0));
+                let index: Poly = nest.enter(node.range().map(|bound| &estimates[&bound]), wanted)?;
                 nest.settle(index)
             } else {
                 let args: SmallVec<[&Estimate; 4]> = node.args.iter().map(|arg| &estimates[arg]).collect();
@@ -269,6 +243,7 @@ impl<'a> Search<'a> {
             };
             estimates.insert(id, estimate);
         }
-        Some((nest.greatest(&estimates[&self.goal].int()), nest.trips))
+        let goal: Poly = nest.int(&estimates[&self.goal]);
+        Some((nest.greatest(&goal), nest.trips))
     }
 }

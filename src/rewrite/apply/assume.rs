@@ -1,9 +1,10 @@
 //! Takes a function's precondition as fact. It is checked before anything else runs, so it holds for every class.
 
 use super::Writer;
+use crate::affine::{Domain, Interval};
 use crate::ir::typing::Known;
 use crate::ir::{Function, Id, Node, Op, Prim, Type};
-use crate::rewrite::graph::{Form, Interval, Query, Reading, form};
+use crate::rewrite::graph::{Form, Query, Reading, form};
 
 /// One fact can simplify another, so they are read this often.
 const ROUNDS: usize = 2;
@@ -24,12 +25,12 @@ impl Writer<'_> {
     }
 
     fn learn(&mut self, prim: Prim, a: Id, b: Id) -> Option<()> {
-        let excess: Form = form(&self.graph, a, Reading::Exact).minus(&form(&self.graph, b, Reading::Exact))?;
+        let excess: Form = form(&self.graph, a, Reading::Exact).minus(&form(&self.graph, b, Reading::Exact));
         match prim {
             Prim::Ge => self.learn_nonnegative(excess),
-            Prim::Gt => self.learn_nonnegative(excess.offset(-1)?),
-            Prim::Le => self.learn_nonnegative(excess.scaled(-1)?),
-            Prim::Lt => self.learn_nonnegative(excess.scaled(-1)?.offset(-1)?),
+            Prim::Gt => self.learn_nonnegative(excess.offset(-1)),
+            Prim::Le => self.learn_nonnegative(excess.scaled(-1)),
+            Prim::Lt => self.learn_nonnegative(excess.scaled(-1).offset(-1)),
             Prim::Eq => self.learn_zero(&excess),
             _ => None,
         }?;
@@ -45,26 +46,21 @@ impl Writer<'_> {
             let (slope, rest) = zero.split(atom).filter(|_| matches!(self.graph.best(atom).op, Op::Extent(_)))?;
             let is_plain: bool =
                 rest.atoms().all(|other| self.graph[other].data.rank.1 <= self.graph[atom].data.rank.1);
-            slope
-                .as_number()
-                .filter(|slope| slope.abs() == 1 && is_plain)
-                .and_then(|slope| Some((atom, rest.scaled(-slope)?)))
+            slope.as_number().filter(|slope| slope.abs() == 1 && is_plain).map(|slope| (atom, rest.scaled(-slope)))
         };
         let Some((atom, value)) = zero.atoms().filter_map(solved).max_by_key(|(atom, _)| *atom) else {
             self.learn_nonnegative(zero.clone());
-            return self.learn_nonnegative(zero.scaled(-1)?);
+            return self.learn_nonnegative(zero.scaled(-1));
         };
-        let least: i64 = i64::try_from(self.graph[atom].data.interval.lo).ok()?;
+        let least: i128 = self.graph[atom].data.interval.lo;
         let (node, term) = (self.graph.best(atom).clone(), self.spell(&value)?);
         self.replaced.insert(node, term);
-        self.learn_nonnegative(value.offset(-least)?);
+        self.learn_nonnegative(value.offset(-least));
         Some(())
     }
 
     fn learn_nonnegative(&mut self, fact: Form) -> Option<()> {
-        if fact.interval(&self.graph).lo >= 0
-            || fact.as_number().is_some()
-            || self.graph.analysis.assumed.contains(&fact)
+        if self.graph.limits(&fact).lo >= 0 || fact.as_number().is_some() || self.graph.analysis.assumed.contains(&fact)
         {
             return None;
         }
@@ -73,11 +69,7 @@ impl Writer<'_> {
             self.graph.analysis.assumed.push(fact);
             return Some(());
         };
-        let (slope, constant) = (i128::from(fact.split(atom)?.0.as_number()?), i128::from(fact.constant()));
-        let bound: Interval = match slope > 0 {
-            true => Interval { lo: -constant.div_euclid(slope), hi: i128::MAX },
-            false => Interval { lo: i128::MIN, hi: constant.div_euclid(-slope) },
-        };
+        let bound: Interval = Interval::at_least(-fact.constant()).unscaled(fact.slope(atom)?.as_number()?)?;
         let mut facts = self.graph[atom].data.clone();
         facts.interval = facts.interval.meet(bound);
         self.graph.set_analysis_data(atom, facts);

@@ -8,7 +8,7 @@ use super::Writer;
 use super::transplant::Replacement;
 use crate::ir::typing::Known;
 use crate::ir::{Id, Node, Op, Tensor, Type};
-use crate::rewrite::graph::{Form, Graph, Query, Reading, form};
+use crate::rewrite::graph::{Form, Graph, Query, Reading, affine_in, form};
 
 /// The most writes of one `scatter` that are followed.
 const WRITE_LIMIT: usize = 1 << 14;
@@ -26,7 +26,7 @@ struct Run {
     origin: Form,
     length: usize,
     /// The writes at each distance from the origin, in order, with the positions of their `scatter`s.
-    writes: FxHashMap<i64, Vec<(usize, Write)>>,
+    writes: FxHashMap<i128, Vec<(usize, Write)>>,
 }
 
 #[derive(Clone)]
@@ -48,7 +48,7 @@ impl Writer<'_> {
             return None;
         }
         let address: Form = form(&self.graph, at, Reading::Value);
-        let origin: Form = address.offset(address.constant().checked_neg()?)?;
+        let origin: Form = address.variable_part();
         while self.graph.best(array).op == Op::Scatter {
             let (run, position) = self.ledger.place(&self.graph, array)?;
             let run: &Run = Some(&self.ledger.runs[run]).filter(|run| run.origin == origin)?;
@@ -58,7 +58,7 @@ impl Writer<'_> {
                 None => array = run.base,
             }
         }
-        let (table, start) = subtable(&self.graph, array, address.as_number()?)?;
+        let (table, start) = subtable(&self.graph, array, address.as_number()? as i64)?;
         self.value(table.get(start))
     }
 
@@ -102,9 +102,8 @@ impl Ledger {
     fn record(&mut self, graph: &Graph, scatter: &Node) -> Option<(usize, usize)> {
         let mut writes: Vec<(Form, Write)> = Vec::new();
         list(graph, scatter.args[1], &mut Vec::new(), &mut writes, &mut { WRITE_LIMIT })?;
-        let origin_of = |address: &Form| address.offset(address.constant().checked_neg()?);
-        let origin: Form = origin_of(&writes.first()?.0)?;
-        if writes.iter().any(|(address, _)| origin_of(address).as_ref() != Some(&origin)) {
+        let origin: Form = writes.first()?.0.variable_part();
+        if writes.iter().any(|(address, _)| address.excess(&origin).is_none()) {
             return None;
         }
         let base: Id = graph.find(scatter.args[0]);
@@ -137,15 +136,16 @@ fn list(
     let node: &Node = graph.best(writes);
     let value = |id: Id, indices: &[(Id, i64)]| {
         indices.iter().rev().try_fold(form(graph, id, Reading::Value), |value, &(index, known)| {
-            let (slope, rest) = value.affine_in(graph, index)?;
-            slope.scaled(known)?.plus(&rest)
+            let (slope, rest) = affine_in(graph, &value, index)?;
+            Some(rest.plus_scaled(known.into(), &slope).wrapped(64))
         })
     };
     match node.op {
         Op::Put => found.push((value(node.args[1], indices)?, Write { value: node.args[0], indices: indices.clone() })),
         Op::Then => node.args.iter().try_for_each(|&part| list(graph, part, indices, found, fuel))?,
         Op::Each => {
-            let [lo, hi, step] = graph.range(node.args[0])?.map(|bound| value(bound, indices)?.as_number());
+            let [lo, hi, step] =
+                graph.range(node.args[0])?.map(|bound| Some(value(bound, indices)?.as_number()? as i64));
             for known in (lo?..hi?).step_by(step? as usize) {
                 indices.push((graph.find(node.args[0]), known));
                 list(graph, node.args[1], indices, found, fuel)?;

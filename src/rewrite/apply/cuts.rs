@@ -6,9 +6,10 @@
 use rustc_hash::FxHashSet;
 
 use super::Writer;
+use crate::affine::{Domain, Interval};
 use crate::ir::typing::Known;
 use crate::ir::{Const, Id, Node, Op, Prim, Type};
-use crate::rewrite::graph::{Form, Graph, Prover, Query, Reading, form};
+use crate::rewrite::graph::{Form, Graph, Query, Reading, affine_in, form};
 
 /// A stretch of a loop's range, and its body there, still in terms of the loop's own index.
 #[derive(Clone)]
@@ -43,11 +44,11 @@ pub(super) fn members(graph: &Graph, body: Id, index: Id) -> Vec<(Id, Node)> {
 
 /// `(slope, rest)` of a term that is a constant times the index, plus something that can be a loop's bound.
 pub(super) fn linear(graph: &Graph, value: &Form, index: Id) -> Option<(i64, Form)> {
-    let (slope, rest) = value.affine_in(graph, index)?;
+    let (slope, rest) = affine_in(graph, value, index)?;
     let level: u32 = graph.free(index).level();
     let is_bound = |atom: Id| graph.free(atom).level() < level && !graph[atom].data.fails;
-    let is_small: bool = rest.interval(graph).lo > -(1 << 62) && rest.interval(graph).hi < 1 << 62;
-    let slope: i64 = slope.as_number().filter(|&slope| slope != 0 && slope.unsigned_abs() < 1 << 31)?;
+    let is_small: bool = graph.limits(&rest).abs().hi < 1 << 62;
+    let slope: i64 = slope.as_number().filter(|&slope| slope != 0 && slope.unsigned_abs() < 1 << 31)? as i64;
     (rest.atoms().all(is_bound) && (is_small || (slope == 1 && rest.terms().len() == 1 && rest.terms()[0].1 == -1)))
         .then_some((slope, rest))
 }
@@ -117,11 +118,11 @@ impl Writer<'_> {
         let [a, b] = [0, 1].map(|k| {
             (self.graph.ty(node.args[k]) == Type::INDEX).then(|| form(&self.graph, node.args[k], Reading::Unchecked))
         });
-        let excess: Form = a?.minus(&b?)?;
-        let falls: bool = excess.affine_in(&self.graph, index)?.0.as_number()? < 0;
-        let (slope, rest) = linear(&self.graph, &if falls { excess.scaled(-1)? } else { excess }, index)?;
+        let excess: Form = a?.minus(&b?);
+        let falls: bool = affine_in(&self.graph, &excess, index)?.0.as_number()? < 0;
+        let (slope, rest) = linear(&self.graph, &if falls { excess.scaled(-1) } else { excess }, index)?;
         // With a rising `slope * index + rest`, these are where it reaches 0 and where it passes 0.
-        let mut cut = |level: i64| self.ceiling(&rest.scaled(-1)?.offset(level)?, slope, index);
+        let mut cut = |level: i128| self.ceiling(&rest.scaled(-1).offset(level), slope, index);
         let (from, to, inside): (Option<Form>, Option<Form>, bool) = match (prim, falls) {
             (Prim::Eq | Prim::Ne, _) => (Some(cut(0)?), Some(cut(1)?), prim == Prim::Eq),
             (Prim::Lt | Prim::Ge, false) | (Prim::Gt | Prim::Le, true) => {
@@ -129,8 +130,7 @@ impl Writer<'_> {
             }
             _ => (None, Some(cut(1)?), matches!(prim, Prim::Le | Prim::Ge)),
         };
-        let fits =
-            |cut: &Option<Form>| cut.as_ref().is_none_or(|cut| cut.interval(&self.graph).fits(crate::ir::Scalar::I64));
+        let fits = |cut: &Option<Form>| cut.as_ref().is_none_or(|cut| self.graph.limits(cut).within(Interval::I64));
         (fits(&from) && fits(&to)).then_some(Test { class, from, to, inside })
     }
 
@@ -166,10 +166,9 @@ impl Writer<'_> {
 impl Part {
     /// Whether the index is below `cut` throughout, or nowhere.
     fn is_below(&self, graph: &Graph, cut: &Form) -> Option<bool> {
-        let mut prover: Prover = Prover::new(graph);
-        match self.upper.iter().any(|bound| prover.at_most(bound, cut)) {
+        match self.upper.iter().any(|bound| graph.at_most(bound, cut)) {
             true => Some(true),
-            false => self.lower.iter().any(|bound| prover.at_most(cut, bound)).then_some(false),
+            false => self.lower.iter().any(|bound| graph.at_most(cut, bound)).then_some(false),
         }
     }
 }
@@ -180,9 +179,8 @@ fn can_merge(graph: &Graph, first: &Part, second: &Part) -> bool {
     let differing = |a: &[Form], b: &[Form]| -> Vec<Form> {
         a.iter().chain(b).filter(|bound| !a.contains(bound) || !b.contains(bound)).cloned().collect()
     };
-    let mut prover: Prover = Prover::new(graph);
     graph.find(first.body) == graph.find(second.body)
         && first.clamps == second.clamps
-        && differing(&first.lower, &second.lower).iter().all(|bound| prover.at_most(bound, cut))
-        && differing(&first.upper, &second.upper).iter().all(|bound| prover.at_most(cut, bound))
+        && differing(&first.lower, &second.lower).iter().all(|bound| graph.at_most(bound, cut))
+        && differing(&first.upper, &second.upper).iter().all(|bound| graph.at_most(cut, bound))
 }

@@ -9,7 +9,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::Writer;
 use crate::ir::typing::Known;
 use crate::ir::{Args, Const, Id, Node, Op, Prim, Scalar, Type};
-use crate::rewrite::graph::{Graph, Query, Reading, form, is_quiet};
+use crate::rewrite::graph::{Graph, Query, is_quiet, slope};
 
 /// The most terms of an arm that are looked at.
 const ARM_LIMIT: usize = 1_000;
@@ -135,8 +135,7 @@ fn is_on_index(graph: &Graph, test: Id, depth: usize) -> bool {
     let is_even = |&side: &Id| {
         let (free, node) = (graph.free(side), graph.best(side));
         let side: Id = if node.op == Op::Prim(Prim::Rem) { node.args[0] } else { side };
-        graph.ty(side) == Type::INDEX
-            && (free.levels == 0 || form(graph, side, Reading::Value).affine_in(graph, free.deepest).is_some())
+        graph.ty(side) == Type::INDEX && (free.levels == 0 || slope(graph, side, free.deepest).is_some())
     };
     match node.op {
         Op::Prim(prim) if prim.compares() => graph.free(test).levels != 0 && node.args.iter().all(is_even),

@@ -5,6 +5,7 @@
 
 use super::Writer;
 use super::transplant::Replacement;
+use crate::affine::{Domain, Interval};
 use crate::ir::typing::Known;
 use crate::ir::{Args, Const, Id, Node, Op, Prim, Scalar, Site, Type};
 use crate::rewrite::conditions::is_stateless;
@@ -302,8 +303,8 @@ impl Instance<'_, '_, '_> {
 impl Writer<'_> {
     /// How many values an index over this range takes. For an empty range it may be negative.
     pub(super) fn count(&mut self, [lo, hi, step]: [Id; 3]) -> Option<Id> {
-        let span: Form = form(&self.graph, hi, Reading::Exact).minus(&form(&self.graph, lo, Reading::Exact))?;
-        let cannot_wrap: bool = span.interval(&self.graph).fits(Scalar::I64);
+        let span: Form = form(&self.graph, hi, Reading::Exact).minus(&form(&self.graph, lo, Reading::Exact));
+        let cannot_wrap: bool = self.graph.limits(&span).within(Interval::I64);
         let hi: Id = if cannot_wrap { hi } else { self.prim(Prim::Max, &[lo, hi])? };
         let span: Id = self.prim(Prim::Sub, &[hi, lo])?;
         match self.graph.int(step)? {

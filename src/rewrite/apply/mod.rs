@@ -24,12 +24,13 @@ use std::time::Instant;
 use rustc_hash::FxHashMap;
 
 use super::conditions;
-use super::graph::{Analysis, Form, Graph, Query};
+use super::graph::{Analysis, Form, Graph, Query, node_form};
 use super::journal::Journal;
 use super::matching::{self, Flow, Match};
 use super::rules::Rule;
 use super::rules::pattern::Pattern;
 use super::{Profile, Stop};
+use crate::affine::Product;
 use crate::ir::typing::{self, Known};
 use crate::ir::{Const, Id, LOOP_LIMIT, Node, Op, Prim, Type};
 
@@ -202,7 +203,7 @@ impl<'r> Writer<'r> {
 
     fn normalized(&mut self, node: &Node, ty: Type) -> Option<Id> {
         let is_index_like: bool = ty == Type::INDEX && node.args.iter().all(|&arg| self.graph[arg].data.index_like);
-        let form: Form = is_index_like.then(|| Form::of_node(&self.graph, node))??;
+        let form: Form = is_index_like.then(|| node_form(&self.graph, node))??;
         self.spell(&form)
     }
 
@@ -210,8 +211,8 @@ impl<'r> Writer<'r> {
     /// constant comes last, where it can become part of an address.
     pub fn spell(&mut self, form: &Form) -> Option<Id> {
         let level = |atom: Id| self.graph.free(atom).level();
-        let mut terms: Vec<(Vec<Id>, i64)> =
-            form.terms().iter().map(|(product, factor)| (product.to_vec(), *factor)).collect();
+        let narrow = |(product, factor): &(Product<Id>, i128)| Some((product.clone(), i64::try_from(*factor).ok()?));
+        let mut terms: Vec<(Product<Id>, i64)> = form.terms().iter().map(narrow).collect::<Option<_>>()?;
         terms.iter_mut().for_each(|(product, _)| product.sort_by_key(|&atom| level(atom)));
         terms.sort_by_key(|(product, factor)| (product.last().map_or(u32::MAX, |&atom| level(atom)), *factor < 0));
         if terms.first().is_some_and(|(_, factor)| *factor < 0) && form.constant() > 0 {

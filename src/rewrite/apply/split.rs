@@ -118,7 +118,7 @@ impl Writer<'_> {
         let array: Id = self.selected_from(element, indices).filter(|_| depth > 0)?;
         let spans = |(&index, extent): (&Id, Extent)| {
             let extent: Form = match extent {
-                Extent::Fixed(extent) => Form::number(extent),
+                Extent::Fixed(extent) => Form::number(extent.into()),
                 Extent::Term(term) => form(graph, term, Reading::Value),
             };
             graph.is_whole(index)

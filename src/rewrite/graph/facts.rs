@@ -6,10 +6,10 @@ use std::sync::Arc;
 use egg::DidMerge;
 use rustc_hash::FxHashMap;
 
-use super::interval::{self, Interval};
 use super::{Form, Graph, Query, Reading};
+use crate::affine::Interval;
 use crate::ir::typing::{self, Known, Shape};
-use crate::ir::{Const, Id, Node, Op, Tensor, Type};
+use crate::ir::{Const, Id, Node, Op, Tensor, Type, interval};
 
 /// What the whole graph shares.
 #[derive(Default)]
@@ -103,7 +103,7 @@ impl egg::Analysis<Node> for Analysis {
             ty,
             best: node.clone(),
             rank,
-            interval: interval::of(graph, node, ty),
+            interval: interval::of(node, ty, graph, |arg| graph[arg].data.interval),
             index_like: match node.op {
                 Op::Iota | Op::Extent(_) | Op::Checked | Op::Require => true,
                 Op::Const(_) | Op::Param(..) | Op::Prim(_) | Op::Convert(_) | Op::If => {

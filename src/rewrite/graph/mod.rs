@@ -3,23 +3,21 @@
 //! A class stands for a function of its free indices. An index names the innermost index that its loop depends on,
 //! so the free indices of any term lie on one chain, and a level on that chain identifies each.
 
+mod bounds;
 mod exceptions;
 mod facts;
 mod form;
-mod interval;
 mod optimism;
-mod prove;
 
 use egg::EGraph;
 
 use crate::ir::typing::{Known, Shape};
 use crate::ir::{Const, Extent, Id, Node, Op, Type};
+pub(crate) use bounds::{compare, residue, within};
 pub(crate) use exceptions::{is_quiet, is_unconditional};
 pub(crate) use facts::{Analysis, Free, fails};
-pub(crate) use form::{Form, Reading, form};
-pub(crate) use interval::Interval;
+pub(crate) use form::{Form, Reading, affine_in, arithmetic, form, node_form, slope};
 pub(crate) use optimism::{Carry, carries, neutral};
-pub(crate) use prove::{Prover, residue};
 
 pub(crate) type Graph = EGraph<Node, Analysis>;
 

@@ -6,78 +6,71 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
 
+use num_integer::gcd;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::expr::{Expr, Exprs, Kind, Ref};
 use super::roots::Root;
 use super::{Budget, inexpressible};
+use crate::affine::{Interval, Poly};
 use crate::ir::Prim;
 use crate::source::Result;
 
 const STEP_LIMIT: usize = 20_000_000;
 /// The most terms that a [`Place`] keeps apart in its base.
 const BASE_LIMIT: usize = 8;
-/// Further than any address, and safe to compute with.
-const FAR: i128 = 1 << 63;
 
 /// A sum of multiples of values that no generator changes.
-type Base = Vec<(Ref, i128)>;
+type Base = Poly<Ref>;
 
-/// The cells that an address may name: `base + x` for `x` from `least` to `greatest` and `offset` modulo `stride`.
+/// The cells that an address may name: `base + x` for each `x` in `span` that is `offset` modulo `stride`.
 #[derive(Clone)]
 struct Place {
     base: Base,
-    least: i128,
-    greatest: i128,
+    span: Interval,
     offset: i128,
     /// Zero for a single cell.
     stride: i128,
 }
 
 impl Place {
-    const ANYWHERE: Place = Place { base: Vec::new(), least: -FAR, greatest: FAR, offset: 0, stride: 1 };
+    fn among(span: Interval) -> Place {
+        Place { base: Base::default(), span, offset: 0, stride: 1 }
+    }
 
     fn cell(base: Base, offset: i128) -> Place {
-        Place { base, least: offset, greatest: offset, offset, stride: 0 }
+        Place { base, span: Interval::point(offset), offset, stride: 0 }
     }
 
     /// `self + factor * other`, unless that is too large to keep.
     fn plus(&self, factor: i128, other: &Place) -> Option<Place> {
-        let mut base: BTreeMap<Ref, i128> = self.base.iter().copied().collect();
-        other.base.iter().for_each(|&(value, multiple)| *base.entry(value).or_default() += factor * multiple);
-        let ends: [i128; 2] = [other.least * factor, other.greatest * factor];
         let sum: Place = Place {
-            base: base.into_iter().filter(|&(_, multiple)| multiple != 0).collect(),
-            least: (self.least + ends[0].min(ends[1])).max(-FAR),
-            greatest: (self.greatest + ends[0].max(ends[1])).min(FAR),
+            base: self.base.plus_scaled(factor, &other.base),
+            span: self.span.plus(other.span.scaled(factor)),
             offset: self.offset + factor * other.offset,
             stride: gcd(self.stride, factor * other.stride),
         };
-        let mut numbers = sum.base.iter().map(|&(_, multiple)| multiple).chain([sum.offset, sum.stride]);
-        (sum.base.len() <= BASE_LIMIT && numbers.all(|number| number.abs() < FAR)).then_some(sum)
+        let fits = |number: i128| i64::try_from(number).is_ok();
+        (sum.base.is_small(BASE_LIMIT, 1) && fits(sum.offset) && fits(sum.stride)).then_some(sum)
     }
 
     fn may_meet(&self, other: &Place) -> bool {
         let aligned: bool = (self.offset - other.offset).checked_rem(gcd(self.stride, other.stride)).unwrap_or(0) == 0;
-        self.base != other.base || (aligned && self.least <= other.greatest && other.least <= self.greatest)
+        self.base != other.base || (aligned && self.span.intersection(other.span).is_some())
     }
-}
-
-fn gcd(a: i128, b: i128) -> i128 {
-    if b == 0 { a.abs() } else { gcd(b, a % b) }
 }
 
 /// The place of each expression, were it an address.
 fn places(exprs: &Exprs) -> Vec<Place> {
     let mut places: Vec<Place> = Vec::new();
-    let zero: Place = Place::cell(Vec::new(), 0);
+    let zero: Place = Place::cell(Base::default(), 0);
     for (expr, Expr { kind, args, .. }) in exprs.all.iter().enumerate() {
         let scaled = |factor: Ref, other: Ref| zero.plus(exprs.whole(factor)?.into(), &places[other]);
         let linear: Option<Place> = match (kind, &args[..]) {
-            (Kind::Number(_), _) => exprs.whole(expr).map(|whole| Place::cell(Vec::new(), whole.into())),
+            (Kind::Number(_), _) => exprs.whole(expr).map(|whole| Place::cell(Base::default(), whole.into())),
             (Kind::Iota(_), &[bound]) => {
-                let greatest: i128 = exprs.whole(bound).map_or(FAR, |bound| i128::from(bound.max(1)) - 1);
-                Some(Place { least: 0, greatest, ..Place::ANYWHERE })
+                let hi: i128 = exprs.whole(bound).map_or(Interval::ALL.hi, |bound| i128::from(bound.max(1)) - 1);
+                Some(Place::among(Interval { lo: 0, hi }))
             }
             (Kind::Prim(Prim::Add), &[a, b]) => places[a].plus(1, &places[b]),
             (Kind::Prim(Prim::Sub), &[a, b]) => places[a].plus(-1, &places[b]),
@@ -85,8 +78,8 @@ fn places(exprs: &Exprs) -> Vec<Place> {
             _ => None,
         };
         let invariant: bool = args.iter().all(|&arg| places[arg].stride == 0);
-        places
-            .push(linear.unwrap_or_else(|| if invariant { Place::cell(vec![(expr, 1)], 0) } else { Place::ANYWHERE }));
+        let opaque = || if invariant { Place::cell(Base::atom(expr), 0) } else { Place::among(Interval::ALL) };
+        places.push(linear.unwrap_or_else(opaque));
     }
     places
 }
@@ -163,8 +156,8 @@ impl<'r> Graph<'_, 'r> {
         let place: &Place = &self.places[address];
         let mut found: Vec<usize> = Vec::new();
         for (base, group) in stores {
-            let near = if *base == place.base { place.least..=place.greatest.max(place.least) } else { -FAR..=FAR };
-            found.extend(group.cells.range(near).flat_map(|(_, stores)| stores).chain(&group.ranges));
+            let near: Interval = if *base == place.base { place.span } else { Interval::ALL };
+            found.extend(group.cells.range(near.lo..=near.hi).flat_map(|(_, stores)| stores).chain(&group.ranges));
         }
         self.budget.spend(found.len())?;
         found.retain(|&store| self.roots[store].address().is_some_and(|other| place.may_meet(&self.places[other])));

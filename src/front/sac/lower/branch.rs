@@ -5,7 +5,8 @@ use rustc_hash::FxHashMap;
 use super::Lowering;
 use super::require::Requirement;
 use super::value::{Ids, Value, Values};
-use crate::front::sac::terms::{Interval, Num};
+use crate::affine::Interval;
+use crate::front::sac::terms::{Num, widened};
 use crate::ir::{Id, Scalar};
 use crate::source::{Result, Span};
 
@@ -205,7 +206,7 @@ impl Lowering<'_> {
         };
         if is_index_type(&item) {
             let values: Interval = branch.arms[0].intervals[&a.wide].hull(branch.arms[1].intervals[&b.wide]);
-            if stays_wide || values.within(Interval::of(item.ty)) {
+            if stays_wide || values.within(widened(item.ty)) {
                 self.terms.restrict(item.wide, values);
             }
         }

@@ -6,8 +6,9 @@ use super::generator::{Generator, Range};
 use super::require::Requirement;
 use super::value::{Ids, Value, Values};
 use super::{Checkpoint, Lowering};
+use crate::affine::Interval;
 use crate::front::sac::syntax::ast::Callee;
-use crate::front::sac::terms::{Interval, Num};
+use crate::front::sac::terms::Num;
 use crate::ir::typing::Known;
 use crate::ir::{Id, Op, Prim, Scalar, Site};
 use crate::source::Result;
@@ -135,7 +136,7 @@ impl<'a> Lowering<'a> {
         let index = |&range: &Range| {
             let stride: Option<i64> =
                 self.terms.int(range.step).filter(|&step| step > 0 && self.terms.int(range.width) == Some(1));
-            let index: Id = self.terms.index(range.lo, range.hi, stride.unwrap_or(1), Interval::INT);
+            let index: Id = self.terms.index(range.lo, range.hi, stride.unwrap_or(1), Interval::I32);
             if stride.is_none() {
                 let kept: Id = self.is_on_step(range, index);
                 test = self.terms.both(test, kept);

@@ -2,8 +2,9 @@
 
 use super::value::{Ids, LIST_LIMIT, Value};
 use super::{Checkpoint, Lowering, OPTIONAL_STEPS};
+use crate::affine::Interval;
 use crate::front::sac::syntax::ast::{Assign, Definition, Expr, Kind, Loop, LoopFlow, Slot, Statement};
-use crate::front::sac::terms::{Interval, Num};
+use crate::front::sac::terms::{Num, widened};
 use crate::ir::typing::Known;
 use crate::ir::{Id, Prim, Scalar};
 use crate::source::{Error, Result};
@@ -127,7 +128,7 @@ impl<'a> Lowering<'a> {
             Some(counter) => counter.index,
             None => {
                 let (zero, end) = (self.terms.number(0), self.terms.number(i64::MAX));
-                self.terms.index(zero, end, 1, Interval::ANY)
+                self.terms.index(zero, end, 1, Interval::I64)
             }
         };
         self.start_produced(repeat)?;
@@ -219,7 +220,7 @@ impl<'a> Lowering<'a> {
             false => (self.terms.number(0), self.terms.minus(start.wide, bound.wide)),
         };
         let hi: Id = self.terms.offset(hi, i64::from(inclusive));
-        let index: Id = self.terms.index(lo, hi, step, if upward { Interval::of(start.ty) } else { Interval::ANY });
+        let index: Id = self.terms.index(lo, hi, step, if upward { widened(start.ty) } else { Interval::I64 });
         let end: Id = self.range_end(lo, hi, step);
         let [current, last] = [index, end].map(|at| {
             let wide: Id = if upward { at } else { self.terms.minus(start.wide, at) };

@@ -7,7 +7,7 @@ use smallvec::{SmallVec, smallvec};
 use super::Lowering;
 use crate::front::sac::syntax::ast::Base;
 use crate::front::sac::syntax::scalar_name;
-use crate::front::sac::terms::{Interval, Num};
+use crate::front::sac::terms::{EXTENT, Num};
 use crate::ir::typing::Known;
 use crate::ir::{Const, Id, Op, RANK_LIMIT, Scalar};
 use crate::source::Result;
@@ -132,7 +132,7 @@ impl Lowering<'_> {
 
     /// The `int` for the extent of an array that exists.
     pub(super) fn extent_num(&mut self, extent: Id) -> Num {
-        self.terms.restrict(extent, Interval::EXTENT);
+        self.terms.restrict(extent, EXTENT);
         self.terms.narrow(extent)
     }
 

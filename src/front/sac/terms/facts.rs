@@ -2,78 +2,18 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::Terms;
-use super::linear::{Atoms, Linear};
+use super::{EXTENT, Linear, Terms};
+use crate::affine::{Bounds, Domain, Interval, Prover};
 use crate::ir::typing::Known;
 use crate::ir::{Id, Op, Prim, Scalar};
 
-/// How many indices in a sum are replaced by their bounds, and how many conjuncts of a test are looked at.
-const INDEX_LIMIT: usize = 4;
+/// How many conjuncts of a test are looked at.
 const CONJUNCT_LIMIT: usize = 64;
-
-/// The whole numbers from `lo` to `hi`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Interval {
-    pub lo: i128,
-    pub hi: i128,
-}
-
-impl Interval {
-    pub const ANY: Interval = Interval { lo: i64::MIN as i128, hi: i64::MAX as i128 };
-    pub const INT: Interval = Interval { lo: i32::MIN as i128, hi: i32::MAX as i128 };
-    pub const EXTENT: Interval = Interval { lo: 0, ..Interval::INT };
-    /// Wider than any difference of two terms, and narrow enough to compute with.
-    const UNBOUNDED: Interval = Interval { lo: -(1 << 100), hi: 1 << 100 };
-
-    pub fn point(value: i64) -> Interval {
-        Interval { lo: value.into(), hi: value.into() }
-    }
-
-    pub fn of(ty: Scalar) -> Interval {
-        if ty.is_float() { Interval::ANY } else { Interval { lo: ty.limits().0, hi: ty.limits().1 }.or_any() }
-    }
-
-    pub fn within(self, other: Interval) -> bool {
-        other.lo <= self.lo && self.hi <= other.hi
-    }
-
-    /// The values of an `i64` that would lie in this interval if it did not wrap.
-    pub fn or_any(self) -> Interval {
-        if self.within(Interval::ANY) { self } else { Interval::ANY }
-    }
-
-    pub fn hull(self, other: Interval) -> Interval {
-        Interval { lo: self.lo.min(other.lo), hi: self.hi.max(other.hi) }
-    }
-
-    /// Facts that contradict each other hold only in code that never runs, and are ignored.
-    pub fn meet(self, other: Interval) -> Interval {
-        let both: Interval = Interval { lo: self.lo.max(other.lo), hi: self.hi.min(other.hi) };
-        if both.lo <= both.hi { both } else { self }
-    }
-
-    pub fn plus(self, other: Interval) -> Interval {
-        Interval { lo: self.lo.saturating_add(other.lo), hi: self.hi.saturating_add(other.hi) }
-    }
-
-    pub fn times(self, other: Interval) -> Interval {
-        let by = |factor: i128| {
-            let (a, b) = (self.lo.saturating_mul(factor), self.hi.saturating_mul(factor));
-            Interval { lo: a.min(b), hi: a.max(b) }
-        };
-        by(other.lo).hull(by(other.hi))
-    }
-
-    /// The greatest absolute value.
-    pub fn size(self) -> i128 {
-        self.lo.abs().max(self.hi.abs())
-    }
-}
 
 #[derive(Default)]
 pub(super) struct Facts {
     /// The values of sums whose coefficients have no common factor, the first of them positive.
-    intervals: FxHashMap<Atoms, Interval>,
+    intervals: FxHashMap<Linear, Interval>,
     /// An earlier term of the same value.
     equals: FxHashMap<Id, Id>,
     required: FxHashSet<Id>,
@@ -81,22 +21,46 @@ pub(super) struct Facts {
 }
 
 enum Change {
-    Interval(Atoms, Option<Interval>),
+    Interval(Linear, Option<Interval>),
     Equal(Id),
     Required(Id),
 }
 
-/// The atoms without their common factor, and that factor.
-fn primitive(atoms: &Atoms) -> Option<(Atoms, i64)> {
-    let gcd = |mut a: u64, mut b: u64| {
-        while b != 0 {
-            (a, b) = (b, a % b);
+impl Domain for Terms {
+    type Atom = Id;
+
+    fn values(&self, atom: Id) -> Interval {
+        self.facts.intervals.get(&Linear::atom(atom)).copied().unwrap_or_else(|| match self[atom].op {
+            Op::Extent(_) => EXTENT,
+            Op::Convert(_) => self.ty(self[atom].args[0]).scalar().map_or(Interval::I64, widened),
+            _ => Interval::I64,
+        })
+    }
+
+    fn limits(&self, form: &Linear) -> Interval {
+        let sum: Interval = form.interval(|atom| self.values(atom));
+        if form.variable_terms().len() > 1
+            && let Some((factor, part)) = form.primitive()
+            && let Some(known) = self.facts.intervals.get(&part)
+        {
+            return sum.meet(known.scaled(factor).plus(Interval::point(form.constant())));
         }
-        a
-    };
-    let size: i64 = atoms.iter().fold(0, |size, (_, by)| gcd(size, by.unsigned_abs())).try_into().ok()?;
-    let factor: i64 = size * atoms.first()?.1.signum();
-    Some((atoms.iter().map(|&(atom, by)| Some((atom, by.checked_div(factor)?))).collect::<Option<_>>()?, factor))
+        sum
+    }
+
+    fn innermost(&self, form: &Linear) -> Option<Id> {
+        form.atoms().filter(|&atom| self.range(atom).is_some()).max()
+    }
+
+    fn bounds(&self, index: Id, from_below: bool, _: &mut Prover<Terms>) -> Option<Bounds<Id>> {
+        let end: Linear = self.unwrapped(self.range(index)?[usize::from(!from_below)])?;
+        Some(Bounds::Each(vec![if from_below { end } else { end.offset(-1) }]))
+    }
+}
+
+/// The values of an `i64` that was converted from this type.
+pub(crate) fn widened(ty: Scalar) -> Interval {
+    if ty.is_float() { Interval::I64 } else { ty.interval().wrapped(Interval::I64) }
 }
 
 impl Terms {
@@ -109,71 +73,26 @@ impl Terms {
         let Facts { intervals, equals, required, trail } = &mut self.facts;
         for change in trail.drain(mark..).rev() {
             match change {
-                Change::Interval(atoms, Some(before)) => drop(intervals.insert(atoms, before)),
-                Change::Interval(atoms, None) => drop(intervals.remove(&atoms)),
+                Change::Interval(part, Some(before)) => drop(intervals.insert(part, before)),
+                Change::Interval(part, None) => drop(intervals.remove(&part)),
                 Change::Equal(term) => drop(equals.remove(&term)),
                 Change::Required(test) => drop(required.remove(&test)),
             }
         }
     }
 
-    fn atom_interval(&self, atom: Id) -> Interval {
-        self.facts.intervals.get(&[(atom, 1)][..]).copied().unwrap_or_else(|| match self[atom].op {
-            Op::Extent(_) => Interval::EXTENT,
-            Op::Convert(_) => self.ty(self[atom].args[0]).scalar().map_or(Interval::ANY, Interval::of),
-            _ => Interval::ANY,
-        })
-    }
-
-    /// The values of a sum that is computed without wrapping.
-    pub(super) fn limits(&self, form: &Linear) -> Interval {
-        let part = |&(atom, by): &(Id, i64)| self.atom_interval(atom).times(Interval::point(by));
-        let mut sum: Interval = Interval::point(0);
-        for part in form.atoms.iter().map(part) {
-            if !part.within(Interval::UNBOUNDED) {
-                return Interval::UNBOUNDED;
-            }
-            sum = sum.plus(part);
-        }
-        if form.atoms.len() > 1
-            && let Some((atoms, factor)) = primitive(&form.atoms)
-            && let Some(known) = self.facts.intervals.get(&atoms)
-        {
-            sum = sum.meet(known.times(Interval::point(factor)));
-        }
-        sum.plus(Interval::point(form.constant))
-    }
-
     pub fn interval(&self, term: Id) -> Interval {
-        self.limits(&self.linear(term)).or_any()
+        self.limits(&self.linear(term)).wrapped(Interval::I64)
     }
 
     /// The form of a term that cannot wrap.
     pub(super) fn unwrapped(&self, term: Id) -> Option<Linear> {
-        Some(self.linear(term)).filter(|form| self.limits(form).within(Interval::ANY))
+        Some(self.linear(term)).filter(|form| self.limits(form).within(Interval::I64))
     }
 
     /// `b - a` in whole numbers.
     fn difference(&self, a: Id, b: Id) -> Option<Linear> {
-        let (difference, wrapped) = self.unwrapped(b)?.plus(-1, &self.unwrapped(a)?);
-        (!wrapped).then_some(difference)
-    }
-
-    /// The limits of a sum on one side, sharpened by putting its indices at the ends of their ranges.
-    fn extreme(&self, form: &Linear, greatest: bool) -> i128 {
-        let side = |form: &Linear| if greatest { self.limits(form).hi } else { self.limits(form).lo };
-        let substitute = |form: &Linear| {
-            let at: usize = form.atoms.iter().rposition(|&(atom, _)| self.range(atom).is_some())?;
-            let mut rest: Linear = form.clone();
-            let (index, by) = rest.atoms.remove(at);
-            let at_top: bool = greatest == (by > 0);
-            let mut end: Linear = self.unwrapped(self.range(index)?[usize::from(at_top)])?;
-            end.constant = end.constant.checked_sub(i64::from(at_top))?;
-            let (sum, wrapped) = rest.plus(by, &end);
-            (!wrapped).then_some(sum)
-        };
-        let later = std::iter::successors(substitute(form), substitute).take(INDEX_LIMIT);
-        later.map(|form| side(&form)).fold(side(form), if greatest { i128::min } else { i128::max })
+        Some(self.unwrapped(b)?.minus(&self.unwrapped(a)?))
     }
 
     /// The earliest term that is known to have this one's value.
@@ -186,10 +105,10 @@ impl Terms {
 
     /// The outcome of a comparison of `i64` terms, if it is plain.
     pub fn decide(&self, prim: Prim, a: Id, b: Id) -> Option<bool> {
-        let (least, most): (i128, i128) = match (self.int(a), self.int(b)) {
-            (Some(a), Some(b)) => (i128::from(b) - i128::from(a), i128::from(b) - i128::from(a)),
-            _ if self.representative(a) == self.representative(b) => (0, 0),
-            _ => self.difference(a, b).map(|gap| (self.extreme(&gap, false), self.extreme(&gap, true)))?,
+        let Interval { lo: least, hi: most } = match (self.int(a), self.int(b)) {
+            (Some(a), Some(b)) => Interval::point(i128::from(b) - i128::from(a)),
+            _ if self.representative(a) == self.representative(b) => Interval::point(0),
+            _ => self.extremes(&self.difference(a, b)?),
         };
         let (holds, fails): (bool, bool) = match prim {
             Prim::Lt | Prim::Ge => (least > 0, most <= 0),
@@ -208,16 +127,13 @@ impl Terms {
     }
 
     fn learn(&mut self, form: &Linear, values: Interval) {
-        let Some((atoms, factor)) = primitive(&form.atoms) else { return };
-        let Interval { lo, hi } = values
-            .plus(Interval::point(form.constant).times(Interval::point(-1)))
-            .times(Interval::point(factor.signum()));
-        let size: i128 = i128::from(factor).abs();
-        let known: Interval = self.limits(&Linear { atoms: atoms.clone(), constant: 0 });
-        let narrower: Interval = known.meet(Interval { lo: -(-lo).div_euclid(size), hi: hi.div_euclid(size) });
+        let Some((factor, part)) = form.primitive() else { return };
+        let Some(values) = values.minus(Interval::point(form.constant())).unscaled(factor) else { return };
+        let known: Interval = self.limits(&part);
+        let narrower: Interval = known.meet(values);
         if narrower != known {
-            let before: Option<Interval> = self.facts.intervals.insert(atoms.clone(), narrower);
-            self.facts.trail.push(Change::Interval(atoms, before));
+            let before: Option<Interval> = self.facts.intervals.insert(part.clone(), narrower);
+            self.facts.trail.push(Change::Interval(part, before));
         }
     }
 
@@ -247,14 +163,16 @@ impl Terms {
 
     fn assume_comparison(&mut self, prim: Prim, a: Id, b: Id, outcome: bool) {
         let Some(gap) = self.difference(a, b) else { return };
-        let (any, known): (Interval, Interval) = (Interval::UNBOUNDED, self.limits(&gap));
+        let known: Interval = self.limits(&gap);
         let values: Interval = match (prim, outcome) {
-            (Prim::Lt, true) | (Prim::Ge, false) => Interval { lo: 1, ..any },
-            (Prim::Le, true) | (Prim::Gt, false) => Interval { lo: 0, ..any },
-            (Prim::Gt, true) | (Prim::Le, false) => Interval { hi: -1, ..any },
-            (Prim::Ge, true) | (Prim::Lt, false) => Interval { hi: 0, ..any },
+            (Prim::Lt, true) | (Prim::Ge, false) => Interval::at_least(1),
+            (Prim::Le, true) | (Prim::Gt, false) => Interval::at_least(0),
+            (Prim::Gt, true) | (Prim::Le, false) => Interval::at_most(-1),
+            (Prim::Ge, true) | (Prim::Lt, false) => Interval::at_most(0),
             (Prim::Eq, true) | (Prim::Ne, false) => Interval::point(0),
-            _ => Interval { lo: known.lo + i128::from(known.lo == 0), hi: known.hi - i128::from(known.hi == 0) },
+            _ if known.lo == 0 => Interval::at_least(1),
+            _ if known.hi == 0 => Interval::at_most(-1),
+            _ => return,
         };
         self.learn(&gap, values);
         let (a, b): (Id, Id) = (self.representative(a), self.representative(b));

@@ -5,8 +5,8 @@
 //! `Get`.
 
 mod facts;
-mod linear;
 mod scalar;
+mod sums;
 
 use std::ops::{Deref, DerefMut};
 use std::rc::Rc;
@@ -14,12 +14,18 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
+use crate::affine::{Interval, Poly};
 use crate::ir::typing::{self, Known};
 use crate::ir::{Const, Dag, Function, Id, Node, Op, Output, Prim, Scalar, Site, Tensor, Type, convert};
 use facts::Facts;
-pub(super) use facts::Interval;
-use linear::Linear;
+pub(super) use facts::widened;
 pub(super) use scalar::Num;
+
+/// A sum of multiples of terms that are no sums.
+type Linear = Poly<Id>;
+
+/// The values of an extent, which is an `int`.
+pub(super) const EXTENT: Interval = Interval { lo: 0, ..Interval::I32 };
 
 #[derive(Default)]
 pub(super) struct Terms {
@@ -226,7 +232,7 @@ impl Terms {
     /// A new index over a whole axis.
     pub fn axis(&mut self, extent: Id) -> Id {
         let zero: Id = self.number(0);
-        self.index(zero, extent, 1, Interval { hi: Interval::EXTENT.hi - 1, ..Interval::EXTENT })
+        self.index(zero, extent, 1, Interval { hi: EXTENT.hi - 1, ..EXTENT })
     }
 
     /// Whether `at` is a position of an axis of this extent by its very form.

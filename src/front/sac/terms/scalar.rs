@@ -2,7 +2,8 @@
 
 use smallvec::SmallVec;
 
-use super::{Interval, Origin, Terms};
+use super::{Origin, Terms};
+use crate::affine::Interval;
 use crate::ir::typing::Known;
 use crate::ir::{Const, Id, Op, Prim, Scalar, Site, Type};
 
@@ -48,14 +49,14 @@ impl Terms {
 
     /// An `i64` term for the very value of an `int` or a `long`.
     pub fn exact(&mut self, num: Num) -> Id {
-        let fits: bool = num.ty == Scalar::I64 || self.interval(num.wide).within(Interval::INT);
+        let fits: bool = num.ty == Scalar::I64 || self.interval(num.wide).within(Interval::I32);
         if fits { num.wide } else { self.cast(num.term, Scalar::I64) }
     }
 
     pub fn convert_num(&mut self, num: Num, to: Scalar) -> Num {
         let term: Id = match (num.ty, to) {
             _ if num.ty == to => return num,
-            (Scalar::I64, Scalar::I32) if self.interval(num.term).within(Interval::INT) => {
+            (Scalar::I64, Scalar::I32) if self.interval(num.term).within(Interval::I32) => {
                 return self.narrow(num.term);
             }
             (Scalar::I32, Scalar::I64) => self.exact(num),
@@ -142,17 +143,9 @@ impl Terms {
 
     /// The operator's term, with a note of the values that it can have.
     fn bounded(&mut self, prim: Prim, x: Id, y: Id, site: Site) -> Id {
-        let (a, b): (Interval, Interval) = (self.interval(x), self.interval(y));
-        let values: Interval = match prim {
-            Prim::Min => Interval { lo: a.lo.min(b.lo), hi: a.hi.min(b.hi) },
-            Prim::Max => Interval { lo: a.lo.max(b.lo), hi: a.hi.max(b.hi) },
-            Prim::Abs => Interval { lo: 0, hi: a.size() },
-            Prim::Div if b.lo >= 0 => Interval { lo: a.lo.min(0) / b.lo.max(1), hi: a.hi.max(0) / b.lo.max(1) },
-            Prim::Div => Interval { lo: -a.size(), hi: a.size() },
-            _ => Interval { lo: a.lo.max(1 - b.size()).min(0), hi: a.hi.min(b.size() - 1).max(0) },
-        };
+        let values: Interval = prim.interval(self.interval(x), self.interval(y)).unwrap_or(Interval::I64);
         let term: Id = self.apply(prim, &[x, y][..prim.arity()], site);
-        self.restrict(term, values.or_any());
+        self.restrict(term, values.wrapped(Interval::I64));
         term
     }
 }
