@@ -213,7 +213,7 @@ fn scratch_arrays_need_not_be_written() {
 #[test]
 fn a_time_loop_alternates_between_an_array_and_its_scratch() {
     let sweeps = "for (int t = 0; t < steps; t++) {\n\
-        for (int i = 1; i < n - 1; i++) for (int j = 1; j < m - 1; j++) w[i][j] = u[i - 1][j] - u[i][j + 1] + t;\n\
+        for (int i = 1; i < n - 1; i++) for (int j = 1; j < m - 1; j++) w[i][j] = u[i - 1][j] - u[i + 1][j + 1] + t;\n\
         for (int i = 1; i < n - 1; i++) for (int j = 1; j < m - 1; j++) u[i][j] = w[i][j]; }";
     let function =
         |name: &str| format!("void {name}(int steps, int n, int m, int u[n][m], int w[n][m]) {{ {sweeps} }}");

@@ -9,6 +9,7 @@ mod exceptions;
 mod libm;
 mod memory;
 mod processes;
+mod promises;
 
 use std::process::Command;
 

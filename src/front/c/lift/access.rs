@@ -2,6 +2,9 @@
 //!
 //! A *firm* position is in range for all values of its indices, by proof or by the entry's test, and is used as it is.
 //! Any other is `checked`, which keeps it from being read where C would not. An object leaves the check itself out.
+//!
+//! The first extent of a parameter promises nothing in C. So a bare pointer is known to have only the rows up to one
+//! that the source certainly uses, and the entry tests that firm positions keep to those and others to the extent.
 
 use super::Poly;
 use super::hull::Bound;
@@ -10,7 +13,7 @@ use super::{Lifted, Lifter};
 use crate::ir::plain::Place;
 use crate::ir::{Id, Op, Prim, Site};
 
-/// How far one access goes along an axis whose extent only the caller knows.
+/// How far one access goes along an axis whose true extent only the caller knows.
 #[derive(Clone, Copy)]
 pub(super) struct Reach {
     pub array: usize,
@@ -93,18 +96,20 @@ impl Lifter<'_> {
 
     fn is_firm(&mut self, array: usize, axis: usize, position: Id) -> bool {
         let (declared, is_open) = (self.memory[array].declared[axis], self.memory[array].is_open(axis));
+        let is_promised: bool = self.memory[array].is_promised(axis);
         let was_firm: bool = self.demands.firm.iter().rev().take(256).any(|&known| known == (array, axis, position));
-        if was_firm && !is_open {
+        if was_firm && is_promised {
             return true;
         }
         let value: Poly = self.terms.poly(position);
         let mut goals: Vec<Poly> = vec![value.clone()];
         goals.extend(declared.map(|extent| self.terms.poly(extent).minus(&value).offset(-1)));
-        let is_proved: bool = was_firm || (declared.is_some() && goals.iter().all(|goal| self.proves(&[], goal)));
-        if is_proved && !is_open {
+        let is_proved: bool = was_firm || (!is_open && goals.iter().all(|goal| self.proves(&[], goal)));
+        if is_proved && is_promised {
             self.demands.firm.push((array, axis, position));
             return true;
         }
+        let in_declared: Vec<Poly> = goals.clone();
         goals.truncate(if is_open { 1 } else { 2 });
         let is_guarded: bool = self
             .nest
@@ -114,29 +119,34 @@ impl Lifter<'_> {
         let (everywhere, here): (Context, Context) = (self.everywhere([position]), self.here());
         let mut end: Option<Id> = None;
         let is_firm: bool = (is_proved || !is_guarded) && {
-            let bounds: Vec<Bound> = if is_open { self.early_bounds(&value, &everywhere) } else { Vec::new() };
-            end = self.reach(&bounds, &everywhere);
-            (end.is_some() || !is_open) && self.ensure(&goals, &everywhere)
+            let bounds: Vec<Bound> = if is_promised { Vec::new() } else { self.early_bounds(&value, &everywhere) };
+            end = self.reach(&bounds, &everywhere).or(declared.filter(|_| !is_open));
+            end.is_some() && ((is_proved && !is_open) || self.ensure(&goals, &everywhere))
         };
-        let bounds: Vec<Bound> = if is_open || !is_firm { self.early_bounds(&value, &here) } else { Vec::new() };
+        let bounds: Vec<Bound> = if is_promised && is_firm { Vec::new() } else { self.early_bounds(&value, &here) };
         if is_firm {
             self.demands.firm.push((array, axis, position));
         } else {
             end = self.reach(&bounds, &here);
-            // What has no plain bound is taken to keep to the declaration, if there is one.
+            if end.is_none() && declared.is_some() && in_declared.iter().all(|goal| self.proves(&here.facts, goal)) {
+                (end, goals) = (declared, Vec::new());
+            }
             if end.is_none()
-                && declared.is_none()
+                && !is_promised
                 && let Some((high, low)) = self.relaxed(&value, &here, 0).zip(self.relaxed(&value.scaled(-1), &here, 0))
             {
                 let bounds: Vec<Bound> = self.early_bounds(&high, &here);
                 (end, goals) = (self.reach(&bounds, &here), vec![low.scaled(-1)]);
+                goals.extend(
+                    declared.filter(|_| !is_open).map(|extent| self.terms.poly(extent).minus(&high).offset(-1)),
+                );
             }
             for goal in goals.iter().filter(|_| end.is_some()) {
                 let test: Id = self.condition(goal, &here).unwrap_or_else(|| self.terms.truth(false));
                 self.demands.for_pointers.push(test);
             }
         }
-        if is_open {
+        if !is_promised {
             self.demands.reaches.push(Reach { array, axis, end, is_firm, used: None });
             for Bound { value, given, reached } in bounds {
                 let Some(reached) = reached else { continue };

@@ -60,13 +60,11 @@ pub(in crate::front::c) fn lift(
     };
     let outputs: Vec<Output> = tests.into_iter().enumerate().map(required).collect();
     let hindrance: Option<String> = match lifter.unbounded(&axes) {
-        Some(name) => Some(format!(
-            "nothing tells how far `{name}` reaches; declare its extent, or if it is only read, make it `restrict`"
-        )),
+        Some(name) => Some(format!("nothing tells how far `{name}` reaches; if it is only read, `restrict` will do")),
         None if compares_arrays => Some("it compares pointers into different arrays".to_owned()),
         None if lifter.demands.divides_rows => Some("a pointer in it may cross the rows of its array".to_owned()),
         None if [fits, for_pointers].iter().any(|&test| lifter.terms.is(test, false)) => {
-            Some("a position in it may be negative, or past the extent that is declared".to_owned())
+            Some("a position in it may be negative, or past an extent that is declared".to_owned())
         }
         None => None,
     };
@@ -202,14 +200,19 @@ impl Lifter<'_> {
         result.map(|term| Output { name: name.to_owned(), term, into: None }).into_iter().chain(arrays).collect()
     }
 
+    /// The test and the value of `test ? value : 0`, or else no test and the whole.
+    fn ungated(&mut self, term: Id) -> (Option<Id>, Poly) {
+        let Node { op, args, .. } = &self.terms[term];
+        let is_gated: bool = *op == Op::If && self.terms.int(args[2]) == Some(0);
+        let (test, value): (Option<Id>, Id) = if is_gated { (Some(args[0]), args[1]) } else { (None, term) };
+        (test, self.terms.poly(value))
+    }
+
     fn greatest(&mut self, values: impl IntoIterator<Item = Id>) -> Id {
         // Of those that differ by a constant under one test, as a stencil's do, only the highest counts.
         let mut highest: BTreeMap<(Option<Id>, Poly), (i128, Id)> = BTreeMap::new();
         for value in values {
-            let Node { op, args, .. } = &self.terms[value];
-            let is_gated: bool = *op == Op::If && self.terms.int(args[2]) == Some(0);
-            let (test, end): (Option<Id>, Id) = if is_gated { (Some(args[0]), args[1]) } else { (None, value) };
-            let end: Poly = self.terms.poly(end);
+            let (test, end): (Option<Id>, Poly) = self.ungated(value);
             let known = highest.entry((test, end.offset(-end.constant()))).or_insert((end.constant(), value));
             *known = (end.constant(), value).max(*known);
         }
@@ -223,7 +226,7 @@ impl Lifter<'_> {
         for (position, array) in self.input_arrays() {
             let memory: Memory = self.memory[array].clone();
             for (axis, &declared) in memory.declared.iter().enumerate() {
-                if !memory.is_open(axis) {
+                if memory.is_promised(axis) {
                     axes[position].push(Axis { declared, reach: None, assumed: declared, is_whole: true });
                     continue;
                 }
@@ -236,17 +239,32 @@ impl Lifter<'_> {
                     .collect();
                 let firm: Id =
                     self.greatest(reaches.iter().filter(|reach| reach.is_firm).filter_map(|reach| reach.end));
-                let exists: Id = self.greatest(reaches.iter().filter_map(|reach| reach.used).chain(declared));
+                let promised: Option<Id> = declared.filter(|_| axis > 0 || memory.is_temporary);
+                let used = || reaches.iter().filter_map(|reach| reach.used);
+                let exists: Id = self.greatest(used().chain(promised));
                 let ends: Option<Vec<Id>> = reaches.iter().map(|reach| reach.end).collect();
                 let reach: Option<Id> = ends.map(|ends| self.greatest(ends));
-                let assumed: Option<Id> = reach
-                    .or_else(|| Some(self.greatest(reaches.iter().filter_map(|reach| reach.end).chain([declared?]))));
+                let assumed: Option<Id> = match memory.is_open(axis) {
+                    true => {
+                        reach.or_else(|| Some(self.greatest(reaches.iter().filter_map(|it| it.end).chain([promised?]))))
+                    }
+                    false => declared,
+                };
                 // Firm positions may be read where C would not read them, and a copy touches every element.
                 let limit: Id = self.terms.number(ELEMENT_LIMIT);
                 self.demands.for_pointers.push(self.terms.apply(Prim::Le, &[firm, exists]));
                 self.demands.for_pointers.extend(assumed.map(|end| self.terms.apply(Prim::Lt, &[end, limit])));
                 let whole: Option<Id> = assumed.filter(|_| written.contains(&array));
                 copies.extend(whole.map(|end| self.terms.apply(Prim::Le, &[end, exists])));
+                if let Some(extent) = declared.filter(|_| !memory.is_open(axis)) {
+                    // Any use that reaches the declared end shows that all rows exist, wherever its loops run.
+                    let is_whole: bool = used().any(|end| self.ungated(end).1 == self.terms.poly(extent));
+                    let is_bounded: Id = self.terms.truth(reach.is_some());
+                    self.demands.for_pointers.push(is_bounded);
+                    self.demands.for_pointers.extend(is_whole.then(|| self.terms.apply(Prim::Le, &[extent, exists])));
+                    axes[position].push(Axis { declared, reach: None, assumed, is_whole });
+                    continue;
+                }
                 if self.terms.int(firm) != Some(0) {
                     self.demands.needed.push(self.terms.apply(Prim::Le, &[firm, memory.extents[axis]]));
                 }

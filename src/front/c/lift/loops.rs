@@ -74,6 +74,10 @@ impl Lifter<'_> {
             let end: Id = self.terms.apply(Prim::Max, &[lo, hi]);
             self.advance(&plan.counting.inductions, end);
         }
+        // Nothing reads these, but a later branch or loop may hand them on, and their terms have the index.
+        for variable in assigned(&source.body).into_iter().filter(|variable| !source.carried.contains(variable)) {
+            self.variables[variable] = self.terms.value(Const::int(self.plain.variables[variable].ty, 0));
+        }
         Ok(())
     }
 

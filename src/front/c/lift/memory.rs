@@ -236,6 +236,14 @@ impl Lifter<'_> {
         covers
     }
 
+    /// Whether elements may get their old values stored where the source stores nothing. Those of the caller may be
+    /// read-only, or another thread's, unless this iteration has stored to them already.
+    pub(super) fn may_write_back(&mut self, write: &Write) -> bool {
+        let noted = self.frames.iter().flat_map(|frame| frame.writes.iter().rev().take(WRITE_LIMIT));
+        let certain: Vec<Write> = noted.filter(|it| it.array == write.array && !it.is_guarded()).cloned().collect();
+        self.memory[write.array].is_temporary || certain.iter().any(|earlier| self.covers(earlier, write))
+    }
+
     /// The writes that `work` notes, apart from the others.
     pub(super) fn apart(&mut self, work: impl FnOnce(&mut Self) -> Lifted<()>) -> Lifted<Vec<Write>> {
         let floor: Option<usize> =
@@ -262,8 +270,8 @@ impl Lifter<'_> {
         for (test, mut write) in
             then.into_iter().map(|write| (test, write)).chain(otherwise.into_iter().map(|write| (other, write)))
         {
-            // An element that is changed from its own value, or has just been written, may as well be written either way.
-            if is_single(&write) && !self.is_checked(&write.at) {
+            // Such an element may as well be written either way, if its old value is at hand.
+            if is_single(&write) && !self.is_checked(&write.at) && self.may_write_back(&write) {
                 let old: Option<Id> = self.read(write.array, &write.at, write.site).ok();
                 let is_known = |&old: &Id| {
                     !matches!(self.terms[old].op, Op::Call(..))

@@ -127,6 +127,11 @@ impl Memory {
     fn is_open(&self, axis: usize) -> bool {
         self.declared[axis] != Some(self.extents[axis])
     }
+
+    /// Whether a bare pointer has all of an axis as it is declared, and no valid position lies past that.
+    fn is_promised(&self, axis: usize) -> bool {
+        !self.is_open(axis) && (axis > 0 || self.is_temporary)
+    }
 }
 
 impl Lifter<'_> {

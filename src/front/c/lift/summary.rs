@@ -240,7 +240,8 @@ impl Lifter<'_> {
         if moves {
             return self.bucket(write, own, next);
         }
-        if (!guards.is_empty() && self.is_checked(&cell.at)) || self.invert(&cell, &write.at).is_none() {
+        let invents_store: bool = !guards.is_empty() && (self.is_checked(&cell.at) || !self.may_write_back(&cell));
+        if invents_store || self.invert(&cell, &write.at).is_none() {
             return None;
         }
         next = guards.iter().rfold(next, |next, guard| self.terms.choose(guard.term(), next, own));
