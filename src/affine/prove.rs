@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use num_integer::Integer;
 
-use super::{Atom, Poly};
+use super::{Atom, Poly, Product};
 
 /// Past this many constraints, or variables, a proof is given up.
 const ROW_LIMIT: usize = 300;
@@ -20,40 +20,34 @@ const ONE: u32 = u32::MAX;
 pub(crate) fn is_infeasible<A: Atom>(facts: Vec<Poly<A>>, mut known: impl FnMut(A) -> Vec<Poly<A>>) -> bool {
     let mut system: System<A> = System::default();
     facts.iter().for_each(|fact| system.assume(fact));
-    system.is_infeasible(|system, atom| known(atom).iter().for_each(|fact| system.assume(fact)))
+    system.describe(|system, atom| known(atom).iter().for_each(|fact| system.assume(fact)));
+    system.refute()
 }
 
 /// A conjunction of constraints on integers.
 #[derive(Clone)]
-pub(crate) struct System<A> {
+pub(super) struct System<A> {
     /// The variables. Each is the product of an earlier one, or [`ONE`], and an atom.
     columns: Vec<(u32, A)>,
-    /// How many of them have had their atom's own facts added.
-    described: usize,
     matrix: Matrix,
 }
 
 impl<A> Default for System<A> {
     fn default() -> Self {
         let matrix = Matrix { rows: Vec::with_capacity(32), cells: Vec::with_capacity(256), is_refuted: false };
-        System { columns: Vec::with_capacity(32), described: 0, matrix }
+        System { columns: Vec::with_capacity(32), matrix }
     }
 }
 
 impl<A: Atom> System<A> {
     /// Adds `fact >= 0`.
     pub fn assume(&mut self, fact: &Poly<A>) {
-        self.constrain(fact.terms().iter().map(|(atoms, by)| (atoms.iter().copied(), *by)), Some(0), None);
+        self.constrain(fact.terms().iter().map(|(atoms, by)| (atoms.iter().copied(), *by)), [Some(0), None]);
     }
 
-    /// Adds `low <= sum <= high` for a sum of products with coefficients. Two products count as the same variable if
+    /// Bounds a sum of products with coefficients. Two products count as the same variable if
     /// they list the same atoms in the same order.
-    pub fn constrain(
-        &mut self,
-        sum: impl IntoIterator<Item = (impl IntoIterator<Item = A>, i128)>,
-        low: Option<i128>,
-        high: Option<i128>,
-    ) {
+    pub fn constrain(&mut self, sum: impl IntoIterator<Item = (impl IntoIterator<Item = A>, i128)>, bounds: Bounds) {
         let (start, mut constant): (usize, i128) = (self.matrix.cells.len(), 0);
         let added: Option<()> = sum.into_iter().try_for_each(|(atoms, by)| {
             let column: u32 = atoms.into_iter().fold(ONE, |prefix, atom| {
@@ -73,8 +67,8 @@ impl<A: Atom> System<A> {
             }
             Some(())
         });
-        match added {
-            Some(()) => self.matrix.admit(start, [low, high].map(|bound| bound?.checked_sub(constant))),
+        match added.filter(|()| bounds != [None; 2]) {
+            Some(()) => self.matrix.admit(start, bounds.map(|bound| bound?.checked_sub(constant))),
             None => self.matrix.cells.truncate(start),
         }
     }
@@ -91,18 +85,56 @@ impl<A: Atom> System<A> {
         }) as u32
     }
 
-    /// Whether no integers meet the constraints, and those that `describe` adds for each atom that turns up.
-    pub fn is_infeasible(mut self, mut describe: impl FnMut(&mut Self, A)) -> bool {
-        while let Some(&(prefix, atom)) = self.columns.get(self.described) {
-            if self.matrix.is_refuted || self.matrix.rows.len().max(self.described) >= ROW_LIMIT {
-                break;
-            }
-            self.described += 1;
-            if prefix == ONE {
-                describe(&mut self, atom);
+    /// Lets `describe` add what it knows of each atom that has turned up, or that does so meanwhile.
+    pub fn describe(&mut self, mut describe: impl FnMut(&mut Self, A)) {
+        for column in 0..ROW_LIMIT {
+            match self.columns.get(column).filter(|_| !self.is_refuted() && self.matrix.rows.len() < ROW_LIMIT) {
+                Some(&(ONE, atom)) => describe(self, atom),
+                Some(_) => {}
+                None => break,
             }
         }
-        self.matrix.is_infeasible(self.columns.len())
+    }
+
+    /// Whether the constraints plainly contradict each other.
+    pub fn is_refuted(&self) -> bool {
+        self.matrix.is_refuted
+    }
+
+    /// Whether no integers meet the constraints.
+    pub fn refute(mut self) -> bool {
+        self.matrix.eliminate(self.columns.len(), |_| true);
+        self.is_refuted()
+    }
+
+    /// Facts that follow from the constraints, and that have only the atoms to `keep`.
+    pub fn project(mut self, keep: impl Fn(A) -> bool) -> Vec<Poly<A>> {
+        let mut kept: Vec<Option<Product<A>>> = Vec::new();
+        for &(prefix, atom) in &self.columns {
+            let start: Option<Product<A>> = kept.get(prefix as usize).cloned().unwrap_or(Some(Product::new()));
+            kept.push(start.filter(|_| keep(atom)).map(|start| start.into_iter().chain([atom]).collect()));
+        }
+        self.matrix.eliminate(kept.len(), |column| kept[column as usize].is_none());
+        let facts = |row: &Row| {
+            let cells = self.matrix.cells[row.cells.clone()].iter();
+            let terms = cells.map(|&(column, by)| Some((kept[column as usize].clone()?, by.into())));
+            let (sum, [low, high]): (Poly<A>, Bounds) = (Poly::sum(terms.collect::<Option<Vec<_>>>()?), row.bounds);
+            Some([low.map(|low| sum.minus(&Poly::number(low))), high.map(|high| Poly::number(high).minus(&sum))])
+        };
+        self.matrix.rows.iter().filter_map(facts).flatten().flatten().collect()
+    }
+
+    /// `facts` without those that follow from the constraints and the rest.
+    pub fn gist(&self, mut facts: Vec<Poly<A>>) -> Vec<Poly<A>> {
+        facts.sort_by_key(|fact| fact.terms().len());
+        for at in (0..facts.len()).rev() {
+            let (fact, mut system): (Poly<A>, System<A>) = (facts.remove(at), self.clone());
+            facts.iter().chain([&fact.scaled(-1).offset(-1)]).for_each(|other| system.assume(other));
+            if !system.refute() {
+                facts.insert(at, fact);
+            }
+        }
+        facts
     }
 }
 
@@ -213,17 +245,22 @@ impl Matrix {
         });
     }
 
-    /// The equation with the least coefficient, and that cell.
-    fn equation(&self) -> Option<(Cell, Row)> {
+    /// The equation with the least coefficient of a variable that `goes`, and then with the fewest such variables: that
+    /// cell, and whether it is the only one. Each substitution lowers one of the two, or removes a variable.
+    fn equation(&self, goes: &impl Fn(u32) -> bool) -> Option<(Cell, bool, Row)> {
         let equations = self.rows.iter().filter(|row| row.bounds[0].is_some() && row.bounds[0] == row.bounds[1]);
-        let cells = equations.flat_map(|row| self.cells[row.cells.clone()].iter().map(move |&cell| (cell, row)));
-        cells.min_by_key(|(cell, _)| cell.1.abs()).map(|(cell, row)| (cell, row.clone()))
+        let least = equations.filter_map(|row| {
+            let cells = || self.cells[row.cells.clone()].iter().copied().filter(|cell| goes(cell.0));
+            Some((cells().min_by_key(|cell| cell.1.abs())?, cells().count(), row))
+        });
+        let (cell, count, row) = least.min_by_key(|(cell, count, _)| (cell.1.abs(), *count))?;
+        Some((cell, count == 1, row.clone()))
     }
 
-    /// Solves an equation for a variable whose coefficient is 1 or -1. Otherwise it is a step of Euclid's algorithm,
-    /// which leads to one: `3x + 7y = 1` is `3x' + y = 1` with `x = x' - 2y`.
-    fn substitute(&mut self, (column, by): Cell, mut equation: Row, taken: &mut Vec<(i64, Row)>) {
-        if by.abs() > 1 {
+    /// Solves an equation for a variable, if that is the last or its coefficient is 1 or -1. Otherwise it is a step of
+    /// Euclid's algorithm: `3x + 7y = 1` is `3x' + y = 1` with `x = x' - 2y`.
+    fn substitute(&mut self, ((column, by), is_last, mut equation): (Cell, bool, Row), taken: &mut Vec<(i64, Row)>) {
+        if by.abs() > 1 && !is_last {
             let start: usize = self.cells.len();
             for at in equation.cells {
                 let (other, factor): Cell = self.cells[at];
@@ -231,17 +268,18 @@ impl Matrix {
             }
             equation = Row { cells: start..self.cells.len(), hash: 0, bounds: [Some(0); 2] };
         }
+        let scale: i64 = if is_last { by.abs() } else { 1 };
         self.take(column, taken);
-        taken.iter().for_each(|(factor, row)| self.combine((1, row), (-factor * by.signum(), &equation)));
+        taken.iter().for_each(|(factor, row)| self.combine((scale, row), (-factor * by.signum(), &equation)));
     }
 
     /// The variable to eliminate next. One that is in a single row, or bounded on one side only, can meet all its rows,
     /// so those go at once.
-    fn pivot(&mut self, usages: &mut [Usage]) -> Option<u32> {
+    fn pivot(&mut self, usages: &mut [Usage], goes: &impl Fn(u32) -> bool) -> Option<u32> {
         loop {
             usages.fill(Usage::default());
             for row in &self.rows {
-                for &(column, by) in &self.cells[row.cells.clone()] {
+                for &(column, by) in self.cells[row.cells.clone()].iter().filter(|cell| goes(cell.0)) {
                     let usage: &mut Usage = &mut usages[column as usize];
                     usage.rows += 1;
                     for side in 0..2 {
@@ -252,7 +290,10 @@ impl Matrix {
                 }
             }
             let is_free = |cell: &Cell| {
-                matches!(usages[cell.0 as usize], Usage { rows: 1, .. } | Usage { counts: [0, _] | [_, 0], .. })
+                matches!(
+                    usages[cell.0 as usize],
+                    Usage { rows: 1, .. } | Usage { counts: [0, _] | [_, 0], rows: 2.., .. }
+                )
             };
             let before: usize = self.rows.len();
             self.rows.retain(|row| !self.cells[row.cells.clone()].iter().any(is_free));
@@ -262,26 +303,26 @@ impl Matrix {
         }
         // Elimination loses nothing about integers if all the coefficients on one side are 1.
         let rank = |(column, &Usage { counts: [below, above], is_steep, .. }): (usize, &Usage)| {
-            let fits: bool = below > 0 && below * above + self.rows.len() <= ROW_LIMIT;
+            let fits: bool = below * above > 0 && below * above + self.rows.len() <= ROW_LIMIT;
             fits.then(|| (is_steep == [true; 2], (below - 1) * (above - 1), column as u32))
         };
         usages.iter().enumerate().filter_map(rank).min().map(|(_, _, column)| column)
     }
 
-    fn is_infeasible(&mut self, width: usize) -> bool {
+    /// Eliminates as many as it can of the variables for which `goes` holds.
+    fn eliminate(&mut self, width: usize, goes: impl Fn(u32) -> bool) {
         let (mut usages, mut taken): (Vec<Usage>, Vec<(i64, Row)>) = (vec![Usage::default(); width], Vec::new());
         while !self.is_refuted {
-            if let Some((cell, equation)) = self.equation() {
-                self.substitute(cell, equation, &mut taken);
+            if let Some(equation) = self.equation(&goes) {
+                self.substitute(equation, &mut taken);
                 continue;
             }
-            let Some(column) = self.pivot(&mut usages) else { return false };
+            let Some(column) = self.pivot(&mut usages, &goes) else { return };
             self.take(column, &mut taken);
             for (at, (p, x)) in taken.iter().enumerate() {
                 taken[..at].iter().for_each(|(q, y)| self.combine((q.abs(), x), (-p * q.signum(), y)));
             }
         }
-        true
     }
 }
 
@@ -346,6 +387,17 @@ mod tests {
         // 3x = 5y and 1 <= x <= 4, but not 1 <= x <= 5
         assert!(refutes(&[(0, &[3, -5]), (0, &[-3, 5]), (-1, &[1]), (4, &[-1])]));
         assert!(!refutes(&[(0, &[3, -5]), (0, &[-3, 5]), (-1, &[1]), (5, &[-1])]));
+    }
+
+    #[test]
+    fn equations_without_a_unit_coefficient_are_projected() {
+        // 2x + 2y = p and 2x + 4y = q, with y >= 1
+        let mut system: System<usize> = System::default();
+        for sum in [linear(0, &[2, 2, -1]), linear(0, &[2, 4, 0, -1])] {
+            [sum.scaled(-1), sum].iter().for_each(|fact| system.assume(fact));
+        }
+        system.assume(&linear(-1, &[0, 1]));
+        assert_eq!(system.project(|atom| atom >= 2), [linear(-2, &[0, 0, -1, 1])]);
     }
 
     #[test]

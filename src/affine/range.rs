@@ -4,7 +4,8 @@
 //! and `n >= 0`, `m*n - i*n - n` is at least `m*n - (m - 1)*n - n`, which is 0. Facts that bound no one atom go to
 //! a [`System`].
 
-use super::{Atom, Interval, Poly, System};
+use super::prove::System;
+use super::{Atom, Interval, Poly};
 
 /// How many atoms one question may eliminate.
 const FUEL: u32 = 300;
@@ -149,10 +150,10 @@ impl<D: Domain> Prover<'_, D> {
             for atoms in fact.variable_terms().iter().map(|(product, _)| product.iter().copied()) {
                 let values = atoms.clone().fold(Interval::point(1), |all, atom| all.times(self.domain.values(atom)));
                 let [lo, hi] = [values.lo, values.hi].map(|end| Some(end).filter(|end| end.abs() != Interval::ALL.hi));
-                system.constrain([(atoms, 1)], lo, hi);
+                system.constrain([(atoms, 1)], [lo, hi]);
             }
         }
-        system.is_infeasible(|_, _| {})
+        system.refute()
     }
 }
 

@@ -78,6 +78,17 @@ impl Classes {
         }
     }
 
+    /// The classes of the slots in a block.
+    pub fn of_slots(&self, block: &Block) -> FxHashSet<Var> {
+        let (mut slots, mut pending): (FxHashSet<Var>, Vec<&Stmt>) =
+            (FxHashSet::default(), block.stmts.iter().collect());
+        while let Some(stmt) = pending.pop() {
+            slots.extend(if let Stmt::Slot(pointer, _) = stmt { Some(self.class(*pointer)) } else { None });
+            pending.extend(stmt.blocks().into_iter().flat_map(|inner| &inner.stmts));
+        }
+        slots
+    }
+
     /// Removes the buffers that are written and never read, as one is whose every load was forwarded.
     pub fn drop_unread(&self, procedure: &mut Procedure) {
         let outside = procedure.params.iter().chain(&procedure.body.yields);

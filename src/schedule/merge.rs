@@ -5,11 +5,12 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::alike::follows;
-use super::loops::{Address, Block, Expr, If, Loop, Procedure, Stmt, Var, Vector};
+use super::code::Code;
+use super::emit::{Access, keep_in_step};
+use super::loops::{Block, Expr, If, Loop, Procedure, Stmt, Var, Vector};
 use super::memory::{Classes, Effects};
 use super::share::share;
-use crate::ir::{Prim, Scalar};
+use crate::ir::Prim;
 
 /// How many statements back a sibling is looked for.
 const WINDOW: usize = 400;
@@ -20,41 +21,38 @@ const STREAM_LIMIT: usize = 12;
 const ACCUMULATOR_LIMIT: usize = 12;
 /// The most statements of a vector loop that gives up its vectors to join a scalar one.
 const LIGHT_LIMIT: usize = 7;
-/// The most elements of a cell that two loops may share.
-const CELL_LIMIT: i64 = 16;
 /// How deep in loops and branches siblings are looked for.
 const DEPTH_LIMIT: usize = 32;
 
-/// By its index, the array of which a loop makes a part. The parts of one array are disjoint.
-pub(super) type Fills = FxHashMap<Var, usize>;
-
 struct Merger<'a> {
     classes: &'a Classes,
-    fills: &'a Fills,
-    /// The constants that may be the size of a cell.
-    factors: &'a FxHashMap<Var, i64>,
+    /// What the procedure was written with, which knows the subscripts.
+    code: &'a mut Code,
+    /// By its index, the accesses that were written in a loop, or in one that has joined it.
+    accesses: FxHashMap<Var, Vec<&'a Access>>,
+    /// The classes of the slots, whose loads and stores are not among those.
+    slots: FxHashSet<Var>,
     /// The index of each loop that was merged, and that of the loop it went into.
     renames: Vec<(Var, Var)>,
     has_merged: bool,
+    /// How many loops are around the block in hand.
+    level: usize,
 }
 
-pub(super) fn merge(procedure: &mut Procedure, fills: &Fills) {
+pub(super) fn merge(procedure: &mut Procedure, code: &mut Code, accesses: &[Access]) {
     let classes: Classes = Classes::of(procedure);
-    let factor = |stmt: &Stmt| match *stmt {
-        Stmt::Let(var, Expr::Const(value)) if value.ty == Scalar::I64 && (1..=CELL_LIMIT).contains(&value.as_i64()) => {
-            Some((var, value.as_i64()))
-        }
-        _ => None,
-    };
-    let factors: FxHashMap<Var, i64> = procedure.body.stmts.iter().filter_map(factor).collect();
+    let (slots, renames) = (classes.of_slots(&procedure.body), Vec::new());
+    let mut merger: Merger =
+        Merger { classes: &classes, code, accesses: FxHashMap::default(), slots, renames, has_merged: false, level: 0 };
+    for access in accesses {
+        access.nest.iter().flatten().for_each(|&index| merger.accesses.entry(index).or_default().push(access));
+    }
     for _ in 0..ROUNDS {
-        let mut merger: Merger =
-            Merger { classes: &classes, fills, factors: &factors, renames: Vec::new(), has_merged: false };
         merger.block(&mut procedure.body, 0);
-        if !merger.has_merged {
+        if !std::mem::take(&mut merger.has_merged) {
             break;
         }
-        share(procedure, &classes, merger.renames);
+        share(procedure, &classes, std::mem::take(&mut merger.renames));
         classes.drop_unread(procedure);
     }
 }
@@ -71,7 +69,10 @@ impl Merger<'_> {
             block.stmts = done.into_iter().map(|(stmt, _)| stmt).collect();
         }
         for stmt in block.stmts.iter_mut().filter(|_| depth < DEPTH_LIMIT) {
+            let more: usize = usize::from(matches!(stmt, Stmt::Loop(_)));
+            self.level += more;
             stmt.blocks_mut().into_iter().for_each(|inner| self.block(inner, depth + 1));
+            self.level -= more;
         }
     }
 
@@ -105,7 +106,7 @@ impl Merger<'_> {
     }
 
     /// If `later` can and should join the first of `stmts`: which of the others must then come before both.
-    fn plan(&self, stmts: &[(Stmt, Option<Effects>)], later: &Stmt, effects: &Effects) -> Option<Vec<bool>> {
+    fn plan(&mut self, stmts: &[(Stmt, Option<Effects>)], later: &Stmt, effects: &Effects) -> Option<Vec<bool>> {
         let ((earlier, Some(own)), between) = stmts.split_first()? else { return None };
         let waits = |effects: &Effects, held: &Effects, results: &FxHashSet<Var>| {
             effects.conflicts(held).next().is_some()
@@ -127,21 +128,19 @@ impl Merger<'_> {
         }
         let is_free: bool = !held.guards && !waits(effects, &held, &results);
         let pays: bool = match (earlier, later) {
-            (Stmt::Loop(first), Stmt::Loop(second)) => self.loops_go_together([first, second], [own, effects]),
+            (Stmt::Loop(first), Stmt::Loop(second)) if is_free => {
+                self.loops_go_together([first, second], [own, effects])
+            }
             _ => true,
         };
         (is_free && pays).then_some(rises)
     }
 
-    fn loops_go_together(&self, loops: [&Loop; 2], [first, second]: [&Effects; 2]) -> bool {
+    fn loops_go_together(&mut self, loops: [&Loop; 2], [first, second]: [&Effects; 2]) -> bool {
         let touched = |effects: &Effects| effects.reads.union(&effects.writes).copied().collect::<FxHashSet<Var>>();
         let (ours, theirs) = (touched(first), touched(second));
         let is_nest = |repeated: &Loop| repeated.body.stmts.iter().any(|stmt| self.classes.effects(stmt).has_loop);
         let accumulators: usize = loops.iter().map(|repeated| repeated.carried.len()).sum();
-        let [whole, other] = loops.map(|repeated| self.fills.get(&repeated.index));
-        let are_parts = |class: Var| {
-            whole.is_some() && whole == other && !first.reads.contains(&class) && !second.reads.contains(&class)
-        };
         // A loop that only checks is there for what comes after it.
         let only_checks: bool = first.guards && first.writes.is_empty() && loops[0].carried.is_empty();
         !only_checks
@@ -151,45 +150,21 @@ impl Merger<'_> {
             && ours.union(&theirs).count() <= STREAM_LIMIT
             && (loops.iter().all(|repeated| repeated.vector.is_none())
                 || (accumulators <= ACCUMULATOR_LIMIT && is_nest(loops[0]) == is_nest(loops[1])))
-            && first.conflicts(second).all(|class| {
-                are_parts(class)
-                    || self.meet_in_step(loops, class)
-                    || (loops[0].independent && follows(loops[0], loops[1], class, self.classes))
-            })
+            && first.conflicts(second).all(|class| self.meet_in_step(loops, class))
     }
 
-    /// Whether the loops touch a class only within one cell each, which is the same and moves with their index. A cell
-    /// is an element, or a few of them if the index is multiplied by so many.
-    fn meet_in_step(&self, loops: [&Loop; 2], class: Var) -> bool {
-        let mut cell: Option<(Var, i64, i64)> = None;
-        loops.iter().all(|repeated| {
-            repeated.body.stmts.iter().all(|stmt| match stmt {
-                Stmt::Load(_, address) | Stmt::Store(address, _) if self.classes.class(address.base) == class => {
-                    let Address { base, index, offset } = *address;
-                    let is_inner = |stmt: &Stmt| stmt.results().contains(&base);
-                    let is_fixed: bool =
-                        !repeated.body.stmts.iter().any(is_inner) && repeated.carried.iter().all(|it| it.var != base);
-                    let own = self.factor(repeated, index).map(|size| (base, size, i64::from(offset).div_euclid(size)));
-                    is_fixed && own.is_some_and(|own| *cell.get_or_insert(own) == own)
-                }
-                Stmt::Let(..) => true,
-                _ => {
-                    let effects: Effects = self.classes.effects(stmt);
-                    !effects.reads.contains(&class) && !effects.writes.contains(&class)
-                }
-            })
-        })
-    }
-
-    /// The small number by which `position` is a multiple of the loop's index.
-    fn factor(&self, repeated: &Loop, position: Option<Var>) -> Option<i64> {
-        let product = |stmt: &Stmt| match stmt {
-            Stmt::Let(var, Expr::Prim(Prim::Mul, args)) if Some(*var) == position && args.contains(&repeated.index) => {
-                args.iter().find_map(|arg| self.factors.get(arg).copied())
-            }
-            _ => None,
-        };
-        if position == Some(repeated.index) { Some(1) } else { repeated.body.stmts.iter().find_map(product) }
+    /// Whether the loops conflict over an element of a class only in the same iteration. After `a[i] = ...`, a loop that
+    /// reads `a[i + 1]` would read too early, and one that reads `a[i - 1]` would tie the iterations together.
+    fn meet_in_step(&mut self, loops: [&Loop; 2], class: Var) -> bool {
+        let is_of_class = |pointer: Var| self.classes.class(pointer) == class;
+        let [ours, theirs]: [Vec<&Access>; 2] = loops.map(|repeated| {
+            let all = self.accesses.get(&repeated.index).into_iter().flatten();
+            all.copied().filter(|access| is_of_class(access.pointer)).collect()
+        });
+        // A loop may free a buffer that it carries.
+        let is_carried: bool = loops.iter().flat_map(|repeated| &repeated.carried).any(|it| is_of_class(it.var));
+        let is_known: bool = !ours.is_empty() && !theirs.is_empty() && !self.slots.contains(&class);
+        is_known && !is_carried && keep_in_step(self.code, [&ours, &theirs], self.level)
     }
 
     /// Loops that meet only in step stay independent together. An array keeps its buckets if the other loop leaves it alone.
@@ -211,6 +186,8 @@ impl Merger<'_> {
 
     fn join_loops(&mut self, first: &mut Loop, second: Loop) {
         self.renames.push((second.index, first.index));
+        let joining: Vec<&Access> = self.accesses.remove(&second.index).unwrap_or_default();
+        self.accesses.entry(first.index).or_default().extend(joining);
         self.join_independence(first, &second);
         first.carried.extend(second.carried);
         first.body.stmts.extend(second.body.stmts);

@@ -1,7 +1,6 @@
 //! From covers to a loop program: code motion, buffers, range checks, the vector axis and threads.
 
 mod algebra;
-mod alike;
 mod clean;
 mod code;
 mod emit;

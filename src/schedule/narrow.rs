@@ -7,7 +7,8 @@ use rustc_hash::FxHashMap;
 
 use super::clean::clean;
 use super::loops::{Block, Expr, If, Procedure, Stmt, Var};
-use crate::ir::{Const, Prim, Scalar};
+use crate::affine::{Poly, is_infeasible};
+use crate::ir::{Prim, Scalar};
 
 /// How deep in loops and branches tests are looked for.
 const DEPTH_LIMIT: usize = 32;
@@ -45,8 +46,25 @@ impl Narrower<'_> {
         }
     }
 
-    fn is(&self, var: Var, value: i64) -> bool {
-        self.exprs.get(&var) == Some(&Expr::Const(Const::index(value)))
+    fn constant(&self, var: Var) -> Option<i128> {
+        if let Expr::Const(value) = self.exprs.get(&var)? { Some(value.as_int()) } else { None }
+    }
+
+    fn poly(&self, var: Var) -> Poly<Var> {
+        self.constant(var).map_or_else(|| Poly::atom(var), Poly::number)
+    }
+
+    /// What a variable is at least, for a `sign` of 1, or at most. `x - 1` may wrap, but only to more than that.
+    fn bounds(&self, var: Var, sign: i128) -> Vec<Poly<Var>> {
+        let moved = |(prim, way): (Prim, i128)| {
+            let [from, by]: [Var; 2] = self.operands(var, prim)?;
+            Some(self.poly(from).offset(self.constant(by).map(|by| by * way).filter(|by| by * sign < 0)?))
+        };
+        let sides = self.operands(var, if sign > 0 { Prim::Max } else { Prim::Min }).into_iter().flatten();
+        sides
+            .map(|side| self.poly(side))
+            .chain([(Prim::Add, 1), (Prim::Sub, -1)].into_iter().filter_map(moved))
+            .collect()
     }
 
     fn within(&self, cond: Var) -> Option<Within> {
@@ -59,16 +77,15 @@ impl Narrower<'_> {
 
     /// Whether `var` is a `min` or a `max` that leaves the value as it is.
     fn is_idle(&self, var: Var, Within { lo, value, hi, .. }: Within) -> bool {
-        let bound = |prim: Prim| {
-            self.operands(var, prim).filter(|it| it.contains(&value)).map(|it| it[usize::from(it[0] == value)])
-        };
-        let is_end = |end: Var| end == hi || self.operands(end, Prim::Max).is_some_and(|it| it.contains(&hi));
-        let is_last = |last: Var| {
-            let steps = [(Prim::Sub, 1), (Prim::Add, -1)].into_iter();
-            let mut ends = steps.filter_map(|(prim, by)| self.operands(last, prim).filter(|it| self.is(it[1], by)));
-            ends.any(|[end, _]| is_end(end))
-        };
-        bound(Prim::Max) == Some(lo) || bound(Prim::Min).is_some_and(is_last)
+        [(Prim::Min, 1), (Prim::Max, -1)].into_iter().any(|(prim, sign)| {
+            let Some(args) = self.operands(var, prim).filter(|args| args.contains(&value)) else { return false };
+            let [lo, at, hi, limit] = [lo, value, hi, args[usize::from(args[0] == value)]].map(|var| self.poly(var));
+            let facts: Vec<Poly<Var>> =
+                vec![at.minus(&lo), hi.minus(&at).offset(-1), at.minus(&limit).scaled(sign).offset(-1)];
+            is_infeasible(facts, |atom| {
+                self.bounds(atom, sign).iter().map(|bound| Poly::atom(atom).minus(bound).scaled(sign)).collect()
+            })
+        })
     }
 
     fn block(&mut self, block: &mut Block, known: Option<Within>, depth: usize) {

@@ -1,4 +1,5 @@
-//! The dependence analysis. Every question about the order of accesses is asked here.
+//! The dependences of a nest. Every question about the order of its accesses is asked here, and goes to the one
+//! [dependence test](crate::affine::depend).
 //!
 //! | question | asked by |
 //! | --- | --- |
@@ -19,7 +20,8 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::{Access, Block, Builder, Loop, Poly, Stmt};
-use crate::affine::System;
+pub(crate) use crate::affine::depend::{Distance, EARLIER, LATER, SAME};
+use crate::affine::depend::{Question, Scope};
 use crate::ir::Site;
 use crate::schedule::loops::Var;
 pub(crate) use axes::split_axes;
@@ -27,8 +29,6 @@ pub(crate) use overlap::{apart, in_lanes};
 
 /// A nest with more loads and stores than this is taken to depend on itself.
 pub(crate) const ACCESS_LIMIT: usize = 400;
-/// Set in the number of an atom that has the value of the second of two iterations.
-const PRIMED: u32 = 1 << 31;
 
 /// Whether an order of iterations gives the results of the original.
 #[derive(Debug)]
@@ -45,12 +45,6 @@ pub(crate) struct Dependence {
     /// For the earlier and the later one: its array, its place in the source, and whether it writes.
     pub ends: [(Arc<str>, Site, bool); 2],
 }
-
-/// The least and the most iterations of one loop from one access to another.
-pub(crate) type Distance = (i64, i64);
-pub(crate) const SAME: Distance = (0, 0);
-pub(crate) const LATER: Distance = (1, i64::MAX);
-pub(crate) const EARLIER: Distance = (i64::MIN, -1);
 
 /// A load or a store, and where it is in a nest.
 #[derive(Clone)]
@@ -141,71 +135,52 @@ pub(crate) fn may_meet_behind(
     }
     // What the loops with a distance of 0 define has one value for both.
     let (outer, same): (u32, usize) = (b.level(x.loops[0]), distances.iter().take_while(|&&it| it == SAME).count());
-    let is_shared = |atom: Var| b.in_scope(atom) || b.level(atom) < outer + same as u32;
+    let mut scope: Between = Between { b, ends: [x, y], level: outer + same as u32 };
     let excludes_zero = |&(least, most): &Distance| least > 0 || most < 0;
     // An array that a loop declares is another one in each iteration.
     let declaring: usize = (b.level(x.access.array) + 1).saturating_sub(outer) as usize;
     if !b.in_scope(x.access.array) && distances.iter().take(declaring).any(excludes_zero) {
         return false;
     }
-    if x.guards.iter().any(|&(cond, holds)| is_shared(cond) && y.guards.contains(&(cond, !holds))) {
+    if x.guards.iter().any(|&(cond, holds)| scope.is_shared(cond) && y.guards.contains(&(cond, !holds))) {
         return false;
     }
-    let axes: Vec<(&Poly, &Poly)> = match x.access.axes.len() == y.access.axes.len() {
-        true => x.access.subscripts().iter().zip(y.access.subscripts()).collect(),
-        false => vec![(&x.access.flat, &y.access.flat)],
+    let subscripts: [&[Poly]; 2] = match x.access.axes.len() == y.access.axes.len() {
+        true => [x, y].map(|touch| touch.access.subscripts()),
+        false => [x, y].map(|touch| std::slice::from_ref(&touch.access.flat)),
     };
-    // Most subscripts differ by a constant and move with at most one loop, which needs no prover.
-    let mut is_plain: bool = true;
-    for &(ours, theirs) in &axes {
-        let mut moving = ours.atoms().filter(|&atom| !is_shared(atom));
-        let (atom, is_single): (Option<Var>, bool) = (moving.next(), moving.next().is_none());
-        let position: Option<usize> = x.loops.iter().zip(&y.loops).position(|(&a, &b)| a == b && Some(a) == atom);
-        let slope: Option<i128> = atom.and_then(|atom| ours.slope(atom)?.as_number());
-        match (ours.excess(theirs).filter(|_| is_single), atom, position.zip(slope)) {
-            (Some(0), None, _) => {}
-            (Some(_), None, _) => return false,
-            (Some(gap), _, Some((position, slope))) => {
-                let (least, most): Distance = distances.get(position).copied().unwrap_or((i64::MIN, i64::MAX));
-                if gap % slope != 0 || !(i128::from(least)..=i128::from(most)).contains(&(gap / slope)) {
-                    return false;
-                }
-                is_plain &= gap == 0;
-            }
-            _ => is_plain = false,
-        }
+    Question { subscripts, loops: [&x.loops, &y.loops], distances, behind: positions }.may_meet(&mut scope)
+}
+
+/// What the builder knows of two accesses in one iteration of the loops below `level`.
+struct Between<'a> {
+    b: &'a Builder,
+    ends: [&'a Touch<'a>; 2],
+    level: u32,
+}
+
+/// The limits of a type tell no subscripts apart.
+fn modest(mut facts: Vec<Poly>) -> Vec<Poly> {
+    facts.retain(|fact| fact.constant() < 1 << 30);
+    facts
+}
+
+impl Scope<Var> for Between<'_> {
+    fn is_shared(&self, atom: Var) -> bool {
+        self.b.level(atom) < self.level || self.b.in_scope(atom)
     }
-    if is_plain && positions.is_none() && x.guards.is_empty() && y.guards.is_empty() && x.loops == y.loops {
-        return true;
+
+    fn atom_facts(&mut self, atom: Var) -> Vec<Poly> {
+        modest(self.b.atom_facts(atom))
     }
-    let mut system: System<Var> = System::default();
-    let is_modest = |fact: &&Poly| fact.constant() < 1 << 30;
-    let primed = |atom: Var| if is_shared(atom) { atom } else { Var(atom.0 | PRIMED) };
-    let assume = |system: &mut System<Var>, facts: Vec<Poly>, is_primed: bool| {
-        for fact in facts.iter().filter(is_modest) {
-            let name = |&atom: &Var| if is_primed { primed(atom) } else { atom };
-            system.constrain(fact.terms().iter().map(|(atoms, by)| (atoms.iter().map(name), *by)), Some(0), None);
-        }
-    };
-    let mut gap = |ours: &Poly, theirs: &Poly, least: i128, most: Option<i128>| {
-        let terms = [(ours, 1), (theirs, -1)].into_iter().flat_map(|(poly, sign): (&Poly, i128)| {
-            let name = move |&atom: &Var| if sign < 0 { primed(atom) } else { atom };
-            poly.terms().iter().map(move |(atoms, by)| (atoms.iter().map(name), sign * by))
-        });
-        system.constrain(terms, Some(least), most);
-    };
-    axes.into_iter().for_each(|(ours, theirs)| gap(ours, theirs, 0, Some(0)));
-    positions.into_iter().for_each(|[ours, theirs]| system.assume(&ours.minus(&theirs.renamed(primed)).offset(-1)));
-    for (&index, &(least, most)) in x.loops.iter().zip(distances).skip(same) {
-        let [least, most] =
-            [(least, i64::MIN), (most, i64::MAX)].map(|(end, open)| (end != open).then_some(end.into()));
-        system.constrain([([primed(index)], 1), ([index], -1)], least, most);
+
+    fn facts_at(&mut self, end: usize) -> Vec<Poly> {
+        let mut facts: Vec<Poly> = if end == 0 { self.b.facts() } else { Vec::new() };
+        facts.extend(self.ends[end].guards.iter().flat_map(|&(cond, holds)| self.b.implied(cond, holds)));
+        modest(facts)
     }
-    assume(&mut system, b.facts(), false);
-    for (touch, is_primed) in [(x, false), (y, true)] {
-        touch.guards.iter().for_each(|&(cond, holds)| assume(&mut system, b.implied(cond, holds), is_primed));
-        // Each access is reached only if the loops around it have an iteration.
-        touch.loops.iter().for_each(|&index| system.mention(if is_primed { primed(index) } else { index }));
+
+    fn is_guarded(&self) -> bool {
+        self.ends.iter().any(|touch| !touch.guards.is_empty())
     }
-    !system.is_infeasible(|system, atom| assume(system, b.atom_facts(Var(atom.0 & !PRIMED)), atom.0 & PRIMED != 0))
 }

@@ -5,9 +5,11 @@
 
 mod affine;
 mod checks;
+mod depend;
 mod write;
 
 pub(super) use super::loops::Range;
+pub(super) use depend::Reference;
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
@@ -72,7 +74,12 @@ impl Code {
     }
 
     pub fn finish(mut self, name: String, params: Vec<Var>, yields: Vec<Var>) -> Procedure {
-        let body: Block = self.close(yields);
+        self.procedure(name, params, yields)
+    }
+
+    /// The same, for a caller that still has questions about the variables.
+    pub fn procedure(&mut self, name: String, params: Vec<Var>, yields: Vec<Var>) -> Procedure {
+        let body: Block = self.split_off(yields);
         Procedure { name, types: self.variables.iter().map(|variable| variable.ty).collect(), params, body }
     }
 

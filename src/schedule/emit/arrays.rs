@@ -6,7 +6,7 @@ use super::Shared;
 use super::buffers::BufferId;
 use crate::ir::{ELEMENT_LIMIT, Fault, Prim, Scalar, Site};
 use crate::schedule::Copies;
-use crate::schedule::code::{Code, Range};
+use crate::schedule::code::{Code, Range, Reference};
 use crate::schedule::loops::{Address, Loop, POINTER, Stmt, Var};
 
 pub(super) type Vars = SmallVec<[Var; 3]>;
@@ -27,8 +27,10 @@ pub(super) struct View {
 
 /// One load or store.
 #[derive(Clone, Debug)]
-pub(super) struct Access {
+pub(in crate::schedule) struct Access {
     pub buffer: BufferId,
+    /// That of the buffer.
+    pub pointer: Var,
     pub writes: bool,
     pub path: Vars,
     pub flat: Var,
@@ -40,6 +42,12 @@ pub(super) struct Access {
     pub bucket: Option<Prim>,
     /// Whether it is a library's write to elements that the code just before the call has written too.
     pub is_repeated: bool,
+}
+
+impl Access {
+    pub fn reference(&self, code: &mut Code) -> Reference {
+        code.reference(&self.path, self.nest.as_deref().unwrap_or_default())
+    }
 }
 
 impl View {
@@ -107,6 +115,7 @@ impl Shared<'_> {
         let nest = in_order.then(|| self.code.nest());
         self.accesses.push(Access {
             buffer: view.buffer,
+            pointer: self.buffers[view.buffer].pointer,
             writes,
             path: view.path.clone(),
             flat,

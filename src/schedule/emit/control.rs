@@ -55,7 +55,6 @@ impl Emitter<'_, '_> {
             return;
         }
         let (index, range) = self.enter_loop(step);
-        self.shared.fills.extend((builds && target.own.is_empty()).then_some((index, target.buffer)));
         iteration(self, index);
         let mut repeated: Loop = Loop::plain(index, range, self.code().close(Vec::new()));
         self.shared.find_independence(&mut repeated, start, target, builds && target.own.is_empty());

@@ -2,6 +2,7 @@
 //! iteration keeps to its own element of them, it carries nothing but the buffers, and can have a vector axis too.
 
 use super::arrays::Access;
+use super::independence::keep_in_step;
 use super::vector::Mark;
 use super::{Shared, Value};
 use crate::ir::{Prim, Scalar};
@@ -20,7 +21,7 @@ impl Shared<'_> {
         let (own, mut leaves): (Vec<(Var, Scalar)>, usize) = (arrays(state), 0);
         state.leaves(&mut |_| leaves += 1);
         let is_steady: bool = repeated.test.is_none() && leaves == own.len() && own == arrays(next);
-        if !is_steady || !self.is_elementwise(&repeated, &own, start) {
+        if !is_steady || !self.is_elementwise(&own, start) {
             return self.code.push(Stmt::Loop(Box::new(repeated)));
         }
         let zero: Var = self.code.number(0);
@@ -36,20 +37,14 @@ impl Shared<'_> {
         self.finish_loop(repeated, start, true, trips);
     }
 
-    /// Whether the loop allocates nothing, writes only these arrays, and touches each at one place that moves with it.
-    fn is_elementwise(&mut self, repeated: &Loop, own: &[(Var, Scalar)], start: Mark) -> bool {
-        let accesses: Vec<Access> = self.accesses[start.accesses..].to_vec();
-        let mut places: Vec<Option<Var>> = vec![None; own.len()];
+    /// Whether the loop allocates nothing, writes only these arrays, and touches no element of them in two iterations.
+    fn is_elementwise(&mut self, own: &[(Var, Scalar)], start: Mark) -> bool {
+        let accesses: &[Access] = &self.accesses[start.accesses..];
         self.barriers == start.barriers
-            && accesses.iter().all(|access| {
-                match own.iter().position(|array| array.0 == self.buffers[access.buffer].pointer) {
-                    None => !access.writes,
-                    Some(array) => {
-                        access.nest.as_ref().and_then(|nest| nest.last()) == Some(&repeated.index)
-                            && *places[array].get_or_insert(access.flat) == access.flat
-                            && matches!(self.stride(access.flat, repeated), Some(-1 | 1))
-                    }
-                }
+            && accesses.iter().all(|access| !access.writes || own.iter().any(|array| array.0 == access.pointer))
+            && own.iter().all(|array| {
+                let touches: Vec<&Access> = accesses.iter().filter(|access| access.pointer == array.0).collect();
+                keep_in_step(&mut self.code, [&touches; 2], 0)
             })
     }
 }

@@ -4,9 +4,8 @@
 use super::arrays::{Access, View};
 use super::buffers::BufferId;
 use super::{Emitter, Shared, Value};
-use crate::ir::Prim;
 use crate::schedule::Copies;
-use crate::schedule::code::{Code, Scope};
+use crate::schedule::code::{Code, Reference, Scope};
 use crate::schedule::loops::{Address, Block, Expr, POINTER, Stmt, Var};
 
 /// Past this many pairs of a read and a write, a copy is cheaper than the test.
@@ -85,8 +84,9 @@ impl Emitter<'_, '_> {
 }
 
 impl Shared<'_> {
-    /// Whether, among the accesses from `start` on, a read of `old` could come after a write to its place in `new`.
-    fn clashes(&mut self, start: usize, old: BufferId, new: BufferId) -> Var {
+    /// Whether, among the accesses from `start` on, a read of `old` could meet a write to `new`, other than one that
+    /// follows it in the same iteration. Where none does, reads put no order on the iterations.
+    fn clashes<'a>(&'a mut self, start: usize, old: BufferId, new: BufferId) -> Var {
         let of =
             |buffer: BufferId, writes: bool| {
                 self.accesses.iter().enumerate().skip(start).filter(move |(_, access)| {
@@ -97,76 +97,20 @@ impl Shared<'_> {
         if of(old, false).count() * of(new, true).count() > PAIR_LIMIT {
             return code.truth(true);
         }
-        let around: usize = code.nest().len();
-        let mut safe: Vec<Var> = Vec::new();
-        for (read_at, read) in of(old, false) {
-            for (write_at, write) in of(new, true) {
-                if read.arms.iter().any(|&(test, taken)| code.in_sight(test) && write.arms.contains(&(test, !taken))) {
-                    continue;
-                }
-                let in_order: Var =
-                    if read_at < write_at { reads_first(code, read, write, around) } else { code.truth(false) };
-                let apart: Var = if code.int(in_order) == Some(1) { in_order } else { never_meet(code, read, write) };
-                safe.push(code.any(&[in_order, apart]));
+        let mut place = |(at, access): (usize, &'a Access)| (at, access, access.reference(code));
+        let [reads, writes]: [Vec<(usize, &Access, Reference)>; 2] =
+            [of(old, false), of(new, true)].map(|accesses| accesses.map(&mut place).collect());
+        let mut clashes: Var = code.truth(false);
+        for ((read_at, read, from), (write_at, write, to)) in
+            reads.iter().flat_map(|read| writes.iter().map(move |write| (read, write)))
+        {
+            let excludes = |&(test, taken): &(Var, bool)| code.in_sight(test) && write.arms.contains(&(test, !taken));
+            if code.int(clashes) != Some(1) && !read.arms.iter().any(excludes) {
+                let in_order: bool = read_at < write_at && read.nest.is_some() && write.nest.is_some();
+                let meets: Var = code.meeting_test([from, to], in_order);
+                clashes = code.any(&[clashes, meets]);
             }
         }
-        let safe: Var = code.all(&safe);
-        code.prim(Prim::Not, &[safe])
+        clashes
     }
-}
-
-/// Whether two accesses are apart on some axis.
-fn never_meet(code: &mut Code, read: &Access, write: &Access) -> Var {
-    let mut tests: Vec<Var> = Vec::new();
-    for (&a, &b) in read.path.iter().zip(&write.path) {
-        if let Some(((read_from, read_to), (write_from, write_to))) = code.hull(a).zip(code.hull(b)) {
-            tests.extend([code.is_before(read_to, write_from), code.is_before(write_to, read_from)]);
-        }
-    }
-    code.any(&tests)
-}
-
-/// For a read that comes first in the loops that both are in: whether they can meet only within one iteration.
-fn reads_first(code: &mut Code, read: &Access, write: &Access, around: usize) -> Var {
-    let Some((read_nest, write_nest)) = read.nest.as_ref().zip(write.nest.as_ref()) else { return code.truth(false) };
-    let mut common: Vec<Var> =
-        read_nest.iter().zip(write_nest).skip(around).take_while(|(a, b)| a == b).map(|(&index, _)| index).collect();
-    let shared: Vec<Var> =
-        read.path.iter().zip(&write.path).filter(|(a, b)| a == b).map(|(&position, _)| position).collect();
-    let outermost_first: Var = tells_apart(code, &shared, &common);
-    common.reverse();
-    let innermost_first: Var = tells_apart(code, &shared, &common);
-    code.any(&[outermost_first, innermost_first])
-}
-
-/// Whether `positions` differ for all values of `indices`: each index in turn moves one of them further than all the
-/// later ones together can.
-fn tells_apart(code: &mut Code, positions: &[Var], indices: &[Var]) -> Var {
-    let mut told: Vec<Var> = Vec::new();
-    for (k, &index) in indices.iter().enumerate() {
-        let tests: Vec<Var> =
-            positions.iter().filter_map(|&position| outruns(code, position, index, &indices[k + 1..])).collect();
-        told.push(code.any(&tests));
-    }
-    code.all(&told)
-}
-
-fn outruns(code: &mut Code, position: Var, index: Var, others: &[Var]) -> Option<Var> {
-    let speed = |code: &mut Code, index: Var| {
-        let slope: Var = code.slope(position, index).filter(|&slope| code.in_sight(slope))?;
-        Some(code.prim(Prim::Abs, &[slope]))
-    };
-    let mut reach: Var = code.number(0);
-    for &other in others {
-        let speed: Var = speed(code, other)?;
-        if code.int(speed) != Some(0) {
-            let (from, to) = code.hull(other)?;
-            let width: Var = code.prim(Prim::Sub, &[to, from]);
-            let distance: Var = code.prim(Prim::Mul, &[width, speed]);
-            reach = code.prim(Prim::Add, &[reach, distance]);
-        }
-    }
-    let speed: Var = speed(code, index)?;
-    let jump: Var = code.with(Prim::Mul, speed, code.range(index).step);
-    Some(code.prim(Prim::Gt, &[jump, reach]))
 }

@@ -3,14 +3,17 @@
 //! Only stores need a look. What a loop reads is either never written in it, or is the array that it updates, and
 //! [`super::hazard`] sends every read that could meet another iteration's write to a copy.
 
+use indexmap::IndexSet;
+
 use super::Shared;
 use super::arrays::{Access, View};
 use super::vector::Mark;
 use crate::ir::{Prim, Type};
-use crate::schedule::loops::{Block, Buckets, Loop, Stmt, Var};
+use crate::schedule::code::{Code, Reference};
+use crate::schedule::loops::{Block, Buckets, Loop, Stmt};
 
-/// The steepest slope that is trusted not to wrap a position round to where it was.
-const SLOPE_LIMIT: u64 = 1 << 20;
+/// Past this many pairs of accesses, they are taken to meet.
+const PAIR_LIMIT: usize = 10_000;
 
 impl Shared<'_> {
     /// Marks a closed loop that writes to `target`, if its iterations meet nowhere or only in buckets. `apart` says
@@ -19,40 +22,30 @@ impl Shared<'_> {
         let (pointer, elem) = (self.buffers[target.buffer].pointer, self.buffers[target.buffer].elem);
         let accesses: &[Access] = &self.accesses[start.accesses..];
         // Any other buffer that the loop writes belongs to one iteration.
-        let stores: Vec<Access> =
-            accesses.iter().filter(|access| access.writes && access.buffer == target.buffer).cloned().collect();
+        let stores: Vec<&Access> =
+            accesses.iter().filter(|access| access.writes && access.buffer == target.buffer).collect();
         let bucket: Option<Prim> = stores.first().and_then(|store| store.bucket).filter(|&prim| {
-            let mut touches = accesses.iter().filter(|access| self.buffers[access.buffer].pointer == pointer);
+            let mut touches = accesses.iter().filter(|access| access.pointer == pointer);
             prim.reorders(Type::Scalar(elem), self.setting.math) && touches.all(|access| access.bucket == Some(prim))
         });
-        repeated.independent = apart || (0..target.extents.len()).any(|axis| self.are_apart(&stores, axis, repeated));
+        repeated.independent = apart || (!stores.is_empty() && keep_in_step(&mut self.code, [&stores; 2], 0));
         if let Some(prim) = bucket.filter(|_| !repeated.independent) {
             repeated.buckets.push(Buckets { pointer, elem, extents: target.extents.to_vec(), prim });
         }
     }
+}
 
-    /// Whether each iteration keeps its stores to positions of its own on this axis.
-    fn are_apart(&mut self, stores: &[Access], axis: usize, repeated: &Loop) -> bool {
-        let Some(&first) = stores.first().and_then(|store| store.path.get(axis)) else { return false };
-        let (mut least, mut most): (i64, i64) = (0, 0);
-        for store in stores {
-            let Some((&position, nest)) = store.path.get(axis).zip(store.nest.as_ref()) else { return false };
-            let mut inner = nest.iter().rev().take_while(|&&index| index != repeated.index);
-            match self.code.distance(first, position) {
-                Some(gap) if inner.all(|&index| self.known_slope(position, index) == Some(0)) => {
-                    (least, most) = (least.min(gap), most.max(gap));
-                }
-                _ => return false,
-            }
-        }
-        let jump: Option<i64> =
-            self.known_slope(first, repeated.index).and_then(|slope| slope.checked_mul(repeated.step));
-        jump.is_some_and(|jump| most.abs_diff(least) < jump.unsigned_abs() && jump.unsigned_abs() <= SLOPE_LIMIT)
+/// Whether no access of one list conflicts with one of the other, but in one iteration of their closed loops at `level`.
+/// Different pointers are taken to overlap.
+pub(in crate::schedule) fn keep_in_step(code: &mut Code, lists: [&[&Access]; 2], level: usize) -> bool {
+    let all = || lists.into_iter().flatten();
+    if !all().all(|access| access.nest.is_some() && all().take(1).all(|first| first.pointer == access.pointer)) {
+        return false;
     }
-
-    fn known_slope(&mut self, position: Var, index: Var) -> Option<i64> {
-        self.code.slope(position, index).and_then(|slope| self.code.int(slope))
-    }
+    let [ours, theirs]: [IndexSet<(Reference, bool)>; 2] =
+        lists.map(|list| list.iter().map(|access| (access.reference(code), access.writes)).collect());
+    let mut conflicts = ours.iter().flat_map(|x| theirs.iter().filter(|y| x.1 || y.1).map(move |y| [&x.0, &y.0]));
+    ours.len() * theirs.len() <= PAIR_LIMIT && conflicts.all(|ends| !code.meet_across(ends, level))
 }
 
 /// Takes the mark away from the loops in a block.

@@ -16,15 +16,17 @@ use rustc_hash::FxHashMap;
 
 use super::code::Code;
 use super::loops::{Procedure, Var};
-use super::merge::{Fills, merge};
+use super::merge::merge;
 use super::place::{self, Placement, Way};
 use super::reuse::{Sizes, reuse};
 use super::{Setting, Unit};
 use crate::cover::Cover;
 use crate::ir::{Function, Type};
-use arrays::{Access, View};
+pub(super) use arrays::Access;
+use arrays::View;
 use buffers::{Buffer, BufferId};
 use cells::Cell;
+pub(super) use independence::keep_in_step;
 
 #[derive(Clone, Debug)]
 enum Value {
@@ -44,7 +46,6 @@ struct Shared<'a> {
     /// The pointers of the arguments that outputs overwrite.
     lent: Vec<Var>,
     sizes: Sizes,
-    fills: Fills,
     /// How many statements so far rule out vector lanes around them.
     barriers: usize,
     /// Each loop so far that became a vector loop, and whether it fills its vectors from contiguous accesses.
@@ -91,7 +92,6 @@ pub(super) fn procedure<'a>(
         accesses: Vec::new(),
         lent: Vec::new(),
         sizes: Sizes::default(),
-        fills: Fills::default(),
         barriers: 0,
         vector_loops: Vec::new(),
     };
@@ -108,9 +108,9 @@ pub(super) fn procedure<'a>(
     let outputs: Vec<Value> =
         emitter.region(0, lent, |emitter| unit.cover.roots.iter().map(|&root| emitter.take_step(root)).collect());
     let yields: Vec<Var> = shared.deliver(outputs, &targets);
-    let mut procedure: Procedure = shared.code.finish(function.name.clone(), vars, yields);
+    let mut procedure: Procedure = shared.code.procedure(function.name.clone(), vars, yields);
     if setting.merges {
-        merge(&mut procedure, &shared.fills);
+        merge(&mut procedure, &mut shared.code, &shared.accesses);
     }
     reuse(&mut procedure, shared.sizes);
     procedure

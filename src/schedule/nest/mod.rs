@@ -23,7 +23,7 @@ use super::clean::clean;
 use super::code::{Code, Range, Scope};
 use super::loops::{Block, Loop, Procedure, Stmt, Var};
 use super::memory::Classes;
-use super::merge::{Fills, merge};
+use super::merge::merge;
 use super::share::share;
 use crate::ir::Math;
 
@@ -112,11 +112,25 @@ pub(super) fn tune(procedure: &mut Procedure, arguments: &[Argument], tuning: &T
     for (name, rewrite) in passes {
         if run(procedure, tuning, rewrite) {
             changed.push(name);
-            (name == "sweep").then(|| merge(procedure, &Fills::default()));
+            (name == "sweep").then(|| merge(procedure, &mut Code::new(), &[]));
         }
     }
     apply(procedure, tuning, |pass, body| pass.add_scalar_versions(body, &FxHashSet::default(), 0));
     changed
+}
+
+impl Code {
+    fn hull(&mut self, var: Var) -> Option<(Var, Var)> {
+        self.var_hull(var, 8).map(Into::into)
+    }
+
+    /// Whether `a < b`, for positions in an array. It is a constant where they differ by one.
+    fn is_before(&mut self, a: Var, b: Var) -> Var {
+        match self.distance(a, b) {
+            Some(gap) => self.truth(gap > 0),
+            None => self.prim(crate::ir::Prim::Lt, &[a, b]),
+        }
+    }
 }
 
 /// Whether a block has loops within loops to this depth.

@@ -1,12 +1,12 @@
-//! Whether two accesses can be to one element.
+//! Puts reads and writes to the [dependence test](crate::affine::depend), and solves a write for its indices.
 
 use super::Lifter;
 use super::Poly;
-use super::hull::Bound;
 use super::memory::Write;
 use super::solve::{Context, Level};
-use crate::ir::Id;
+use crate::affine::depend::{Distance, EARLIER, LATER, Question, Scope};
 use crate::ir::typing::Known;
+use crate::ir::{Id, Op, Prim};
 
 /// The least stride that a constant must be to count as the length of a row.
 const LEAST_ROW: i128 = 2;
@@ -19,8 +19,41 @@ pub(super) struct Inverse {
     pub gaps: Vec<Poly>,
 }
 
+/// What is known of a write and another access.
+struct Between<'a, 'b> {
+    lifter: &'a mut Lifter<'b>,
+    /// The indices that the write has values of its own for.
+    own: &'a [Id],
+    /// The loops and tests around each of the two.
+    levels: &'a [Vec<Level>; 2],
+    /// Whether only that counts which the schedule sees too: ranges, minima, maxima, and what the nest does not change.
+    is_plain: bool,
+}
+
+impl Scope<Id> for Between<'_, '_> {
+    fn is_shared(&self, atom: Id) -> bool {
+        !self.own.iter().any(|&index| self.lifter.terms.mentions(atom, index))
+    }
+
+    fn atom_facts(&mut self, atom: Id) -> Vec<Poly> {
+        let is_plain: bool = matches!(self.lifter.terms[atom].op, Op::Index(_) | Op::Prim(Prim::Min | Prim::Max));
+        let is_hidden: bool = self.is_plain && !is_plain && self.lifter.has_inner_index(&[atom]);
+        if is_hidden { Vec::new() } else { self.lifter.terms.atom_facts(atom) }
+    }
+
+    fn facts_at(&mut self, end: usize) -> Vec<Poly> {
+        let mut facts: Vec<Poly> = self.lifter.context(&self.levels[end]).facts;
+        facts.extend(self.lifter.demands.facts.iter().filter(|_| end == 0).cloned());
+        facts
+    }
+
+    fn is_guarded(&self) -> bool {
+        true
+    }
+}
+
 impl Lifter<'_> {
-    /// The positions of two accesses, axis by axis. A flat `i * n + j` counts as two axes.
+    /// The positions of two accesses, each inside its levels, axis by axis. A flat `i * n + j` counts as two axes.
     fn axes(&mut self, sides: [(&[Id], &[Level]); 2]) -> Vec<[Poly; 2]> {
         let mut axes: Vec<[Poly; 2]> = Vec::new();
         for (&a, &b) in sides[0].0.iter().zip(sides[1].0) {
@@ -28,7 +61,7 @@ impl Lifter<'_> {
             while let Some(length) = self.row_length(&pair).filter(|_| axes.len() < start + 4) {
                 let mut cut = |side: usize| {
                     let own: Context = self.everywhere([[a, b][side]]);
-                    let known: Context = self.context(&[&self.nest[..], sides[side].1].concat());
+                    let known: Context = self.context(sides[side].1);
                     let is_inside: bool = own.indices.iter().all(|index| known.indices.contains(index));
                     self.cut(&pair[side], &length, if is_inside { &known } else { &own })
                 };
@@ -72,38 +105,39 @@ impl Lifter<'_> {
         shared: usize,
         is_earlier: bool,
     ) -> bool {
+        self.meets_at(write, (at, nest), shared, if is_earlier { &[LATER] } else { &[] }, false)
+    }
+
+    /// The same, at these distances from the write in the loops that are not shared.
+    fn meets_at(
+        &mut self,
+        write: &Write,
+        (at, nest): (&[Id], &[Level]),
+        shared: usize,
+        distances: &[Distance],
+        is_plain: bool,
+    ) -> bool {
         let own: Vec<Id> = write.nest[shared..].iter().filter_map(Level::index).collect();
-        let copies: Vec<(Id, Id)> = self.terms.copies(&own);
-        let places: Vec<Id> = write.at.iter().map(|&position| self.terms.substitute(position, &copies)).collect();
-        let levels: Vec<Level> =
-            write.nest.iter().map(|level| level.map(|term| self.terms.substitute(term, &copies))).collect();
-        let gap = |this: &mut Self, (&a, &b): (&Id, &Id)| this.terms.poly(a).minus(&this.terms.poly(b));
-        let mut gaps: Vec<Poly> = places.iter().zip(at).map(|pair| gap(self, pair)).collect();
-        if gaps.iter().any(|gap| gap.as_number().is_some_and(|gap| gap != 0)) {
-            return false;
-        }
-        let mut facts: Vec<Poly> = self.context(&[&self.nest[..], &levels, nest].concat()).facts;
-        facts.extend(
-            copies
-                .first()
-                .filter(|_| is_earlier)
-                .map(|&(now, then)| Poly::atom(now).minus(&Poly::atom(then)).offset(-1)),
-        );
-        let can_meet = |this: &mut Self, gaps: &[Poly]| {
-            !this.refutes(
-                &gaps
-                    .iter()
-                    .flat_map(|gap| [gap.clone(), gap.scaled(-1)])
-                    .chain(facts.iter().cloned())
-                    .collect::<Vec<Poly>>(),
-            )
+        // A test on one of those indices around the statement in hand is about the other access's iteration.
+        let is_common = |level: &&Level| !own.iter().any(|&index| self.terms.mentions(level.term(), index));
+        let theirs = write.nest.iter().filter(|level| !is_plain || level.index().is_some());
+        let levels: [Vec<Level>; 2] =
+            [self.nest.iter().filter(is_common).chain(theirs).copied().collect(), [&self.nest[..], nest].concat()];
+        let loops: [&[Id]; 2] = [&own, &own[..distances.len().min(own.len())]];
+        let can_meet = |lifter: &mut Self, axes: &[[Poly; 2]]| {
+            let [ours, theirs]: [Vec<Poly>; 2] = [0, 1].map(|end| axes.iter().map(|axis| axis[end].clone()).collect());
+            let question: Question<Id> = Question { subscripts: [&ours, &theirs], loops, distances, behind: None };
+            question.may_meet(&mut Between { lifter, own: &own, levels: &levels, is_plain })
         };
-        if !can_meet(self, &gaps) {
+        let flat: Vec<[Poly; 2]> =
+            write.at.iter().zip(at).map(|(&a, &b)| [a, b].map(|it| self.terms.poly(it))).collect();
+        if !can_meet(self, &flat) {
             return false;
         }
+        // More axes may take a test at the entry, which is kept only if it helps.
         let start: super::Mark = self.demands.mark();
-        gaps = self.axes([(&places, &levels), (at, nest)]).iter().map(|[a, b]| a.minus(b)).collect();
-        let meets: bool = gaps.len() == at.len() || can_meet(self, &gaps);
+        let axes: Vec<[Poly; 2]> = self.axes([(&write.at, &levels[0]), (at, &levels[1])]);
+        let meets: bool = axes.len() == at.len() || can_meet(self, &axes);
         if meets {
             self.demands.rewind(start);
         }
@@ -118,8 +152,8 @@ impl Lifter<'_> {
     pub(super) fn invert(&mut self, write: &Write, at: &[Id]) -> Option<Inverse> {
         let (own, start): (Vec<Id>, super::Mark) = (write.indices(), self.demands.mark());
         let mut inverse: Inverse = Inverse { indices: Vec::new(), gaps: Vec::new() };
-        let nest: &[Level] = if write.at == at { &write.nest } else { &[] };
-        for [written, wanted] in self.axes([(&write.at, &write.nest), (at, nest)]) {
+        let (here, inside): (Vec<Level>, Vec<Level>) = (self.nest.clone(), [&self.nest[..], &write.nest].concat());
+        for [written, wanted] in self.axes([(&write.at, &inside), (at, if write.at == at { &inside } else { &here })]) {
             let moves =
                 |poly: &Poly| poly.atoms().find(|&atom| own.iter().any(|&index| self.terms.mentions(atom, index)));
             let Some(index) = moves(&written) else {
@@ -141,68 +175,18 @@ impl Lifter<'_> {
         Some(inverse)
     }
 
-    /// Whether the schedule can see that a read is not disturbed by making `write` in place: each iteration reads only
-    /// where it writes itself, or the two keep to different ranges of an axis.
+    /// Whether the schedule can see that a read is not disturbed by making `write` in place: it is made before the loops,
+    /// or meets the write in no iteration but its own.
     pub(super) fn is_undisturbed(&mut self, write: &Write, at: &[Id]) -> bool {
-        let own: Vec<Id> = write.indices();
-        if !own.iter().any(|&index| at.iter().any(|&position| self.terms.mentions(position, index)))
-            && !self.has_inner_index(at)
-        {
-            return true;
-        }
-        let same: Vec<Id> =
-            write.at.iter().zip(at).filter(|&(&a, &b)| self.is_same_place(&[a], &[b])).map(|(&a, _)| a).collect();
-        let shared: Write = Write { at: same, ..write.clone() };
-        let moves = |this: &mut Self, index: Id| {
-            shared.at.iter().any(|&position| this.terms.poly(position).atoms().any(|atom| atom == index))
-        };
-        if own.iter().all(|&index| moves(self, index))
-            && !(0..shared.nest.len()).any(|level| self.repeats_at(&shared, level))
-        {
-            return true;
-        }
-        let facts: Vec<Poly> = self.here().facts;
-        let ends = |this: &mut Self, position: Id, sign: i128| -> Vec<Bound> {
-            let mut context: Context = this.everywhere([position]);
-            context.indices.retain(|&index| !this.nest.contains(&Level::Loop(index)));
-            let value: Poly = this.terms.poly(position).scaled(sign);
-            this.highest(&value, &context)
-        };
-        write.at.iter().zip(at).flat_map(|(&a, &b)| [(a, b), (b, a)]).any(|(low, high)| {
-            let (tops, bottoms) = (ends(self, low, 1), ends(self, high, -1));
-            tops.iter().any(|top| {
-                bottoms.iter().any(|bottom| {
-                    let known: Vec<Poly> = [&facts[..], &top.given, &bottom.given].concat();
-                    self.proves(&known, &top.value.plus(&bottom.value).scaled(-1).offset(-1))
-                })
+        let mut levels = (0..write.nest.len()).filter(|&level| write.nest[level].index().is_some());
+        !self.has_inner_index(at)
+            || levels.all(|level| {
+                [LATER, EARLIER].into_iter().all(|way| !self.meets_at(write, (at, &[]), level, &[way], true))
             })
-        }) || self.is_other_row(write, at)
-    }
-
-    /// Whether a read is from the written column of a row that stays the same. The schedule tests at run time
-    /// that the rows are equal or apart.
-    fn is_other_row(&mut self, write: &Write, at: &[Id]) -> bool {
-        let own: Vec<Id> = write.indices();
-        let ([a], [b], [index]) = (&write.at[..], at, &own[..]) else { return false };
-        let gap: Poly = self.terms.poly(*a).minus(&self.terms.poly(*b));
-        !gap.atoms().any(|atom| self.terms.mentions(atom, *index))
-            && !self.has_index_besides(at, *index)
-            && !self.meets(write, (at, &[]), 0, true)
-            && !self.meets(&Write { at: at.to_vec(), ..write.clone() }, (&write.at, &write.nest), 0, true)
     }
 
     fn has_inner_index(&self, at: &[Id]) -> bool {
         at.iter().flat_map(|&position| self.terms.free(position)).any(|&index| !self.nest.contains(&Level::Loop(index)))
-    }
-
-    fn has_index_besides(&self, at: &[Id], own: Id) -> bool {
-        let mut indices = at.iter().flat_map(|&position| self.terms.free(position));
-        indices.any(|&index| index != own && !self.nest.contains(&Level::Loop(index)))
-    }
-
-    /// Whether two iterations of the loop at this level of a write can be to one element.
-    fn repeats_at(&mut self, write: &Write, level: usize) -> bool {
-        write.nest[level].index().is_some() && self.meets(write, (&write.at, &write.nest), level, true)
     }
 
     /// Whether `second` can write an element before `first` does, though it stands after it.
