@@ -132,5 +132,12 @@ fn lanes(b: &mut Builder, mut repeated: Loop) -> Result<Vec<Var>, Box<Loop>> {
         steps::mark_independent(b, &mut repeated);
     }
     let forward: Loop = steps::reverse(b, &repeated).unwrap_or(repeated);
-    steps::vectorize(b, forward)
+    let sunk = |b: &mut Builder| {
+        let joined: Loop = (b.target.vector_bytes < 64).then(|| steps::sink_stores(b, &forward))??;
+        steps::vectorize(b, joined).ok()
+    };
+    match b.draft(sunk) {
+        Some(draft) => Ok(b.adopt(draft)),
+        None => steps::vectorize(b, forward),
+    }
 }

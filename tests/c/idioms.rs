@@ -34,6 +34,8 @@ const KERNELS: &[&str] = &[
     "for (i = 0; i < n; i++) { l = 0; for (j = 0; j < n; j++) if (A(i, j) < x[j]) { B(i, l) = j + l; l++; } y[i] = l; }",
     "for (i = 0; i < n; i++) if (x[i] < 0.5) x[l++] = x[i]; return l;",
     "for (i = 0; i < n / 2; i++) { y[2 * i] = x[2 * i] - x[2 * i + 1]; y[2 * i + 1] = x[2 * i] * x[2 * i + 1]; } for (i = 0; i < n / 4; i++) A(0, 3 * i) = B(0, 4 * i);",
+    "for (i = 0; i < n; i++) { if (x[i] > 0.5) x[i] = 0.5; else if (y[i] < 0) x[i] += y[i]; y[i] = x[i]; if (k[i] > 3) x[i] *= x[i + 1]; }",
+    "for (i = 2; i < n; i++) { x[i] += 0.5 * x[i - 1] - 0.25 * x[i - 2] + y[i]; t = B(0, i) - (t / 2 - y[i]) - x[i]; A(0, i) = t; }",
     "for (i = 0; i < n; i++) y[i] = erf(x[i]) + tanh(x[i]) * log(2 + fabs(x[i])) + exp2(x[i]) / sqrt(3 + x[i] * x[i]);",
 ];
 

@@ -43,6 +43,7 @@ fn each_idiom_takes_its_step() {
         ("search", "for (int i = 0; i < n; i++) { if (b[i] < 0) break; a[i] = b[i]; }"),
         ("probe", "float top = 0; for (int i = 0; i < n; i++) if (b[i * k] > top) top = b[i * k], m = i; *at = m;"),
         ("probe", "int i, top = 0; for (i = 0; i < n; i++) if (at[i] > top) top = at[i], m = i; *a = top + m;"),
+        ("sink", "for (int i = 0; i < n; i++) { if (a[i] > b[i]) a[i] = b[i]; if (a[i] < -1) a[i] = -1; }"),
         ("reroll", "for (int i = 0; i + 2 < n; i += 3) { a[i] -= b[i]; a[i + 1] -= b[i + 1]; a[i + 2] -= b[i + 2]; }"),
         ("peel", "int last = n - 1; for (int i = 0; i < n; i++) { a[i] = b[i] + b[last]; last = i; }"),
         ("interchange", "for (int j = 0; j < m; j++) for (int i = 0; i < n; i++) a[i * k + j] = b[i * k + j] * 2;"),
@@ -106,7 +107,7 @@ fn emitted(source: &str, form: &str) -> String {
 
 #[test]
 fn a_search_is_not_priced_out_by_its_lifted_terms() {
-    let source = "int f(int n, const float *x) { for (int i = 0; i < n; i++) if (x[i] > 1) return i; return -1; }";
+    let source = "int f(const float *x) { for (int i = 0; i < 9000; i++) if (x[i] > 1) return i; return -1; }";
     assert_eq!(with(source).json("build p.c -o p.o --isa avx2 --math fast")["nests"][0]["vector"], true);
 }
 

@@ -14,6 +14,7 @@ mod regroup;
 mod reroll;
 mod search;
 mod short;
+mod sink;
 mod unswitch;
 mod vectorize;
 
@@ -28,5 +29,6 @@ pub(crate) use regroup::regroup;
 pub(crate) use reroll::{reroll, unroll};
 pub(crate) use search::search_ahead;
 pub(crate) use short::{has_short_loops, short_versions};
+pub(crate) use sink::sink_stores;
 pub(crate) use unswitch::unswitch;
 pub(crate) use vectorize::{vectorize, vectorize_outer};

@@ -51,7 +51,7 @@ pub(crate) fn regroup(b: &mut Builder, repeated: &Loop) -> Option<Loop> {
     has_changed.then(|| Copier::default().whole(b, &template).by("regroup"))
 }
 
-/// The terms whose sum is `next`, if several do not depend on `var`. The one that does comes last.
+/// The terms whose sum is `next`, if regrouping them saves an operation. The one that depends on `var` comes last.
 fn terms(stmts: &[Stmt], var: Var, next: Var) -> Option<Vec<Term>> {
     let mut waiting: FxHashSet<Var> = [var].into_iter().collect();
     for stmt in stmts {
@@ -77,8 +77,17 @@ fn terms(stmts: &[Stmt], var: Var, next: Var) -> Option<Vec<Term>> {
         terms.insert(0, if waits(&x) { y } else { x });
         last = if waits(&x) { x } else { y };
     }
+    // A product that waits is fused with the sum too, if others show that the source allows that.
+    let is_fused = |stmt: &Stmt| matches!(stmt, Stmt::Let(_, Expr::Prim(Prim::Fma | Prim::Fnma, _)));
+    let product = |stmt: &Stmt| match stmt {
+        Stmt::Let(var, Expr::Prim(Prim::Mul, args)) if *var == last.value && last.factor.is_none() => {
+            Some(Term { value: args[0], factor: Some(args[1]), ..last })
+        }
+        _ => None,
+    };
+    let fused: Option<Term> = stmts.iter().find_map(product).filter(|_| stmts.iter().any(is_fused));
     // A plain term that is added needs no operation to start the sum.
     terms.sort_by_key(|term| term.is_negated || term.factor.is_some());
-    terms.push(last);
-    (terms.len() > 2).then_some(terms)
+    terms.push(fused.unwrap_or(last));
+    (terms.len() + usize::from(fused.is_some()) > 2).then_some(terms)
 }

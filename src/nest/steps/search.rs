@@ -62,6 +62,9 @@ pub(crate) fn search_ahead(b: &mut Builder, repeated: &Loop, then: Step) -> Opti
         let marks: Marks = Marks { hindrance: Some(Hindrance::Remainder), ..repeated.marks.clone() };
         let stretches: Loop = b.close_loop(index, [&vars, &inits, &nexts], Some(test), marks);
         let done: Vec<Var> = b.add(stretches);
+        // The loop as written takes one stretch at most, and is priced so.
+        let end: Var = b.number(&repeated.hi);
+        b.expect_like(done[0], end);
         let rest: [Poly; 2] = [b.poly(done[0]), repeated.hi.clone()];
         Some(
             Copier::default()

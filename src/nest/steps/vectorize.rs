@@ -117,8 +117,8 @@ fn unroll(b: &Builder, repeated: &Loop, accumulators: usize) -> u8 {
         {
             1
         }
-        0..=24 => 4.min(registers / most_live(b, repeated)),
-        25..=64 => 2.min(registers / most_live(b, repeated)),
+        0..=24 => 4.min(registers / most_live(b, &repeated.body.stmts)),
+        25..=64 => 2.min(registers / most_live(b, &repeated.body.stmts)),
         _ => 1,
     };
     let by_registers: usize = registers / 2 / accumulators.max(1);
@@ -129,8 +129,7 @@ fn unroll(b: &Builder, repeated: &Loop, accumulators: usize) -> u8 {
 
 /// About how many registers one vector of iterations needs, beside its accumulators. A load that is used once, before
 /// any store, becomes an operand and needs none.
-fn most_live(b: &Builder, repeated: &Loop) -> usize {
-    let stmts: &[Stmt] = &repeated.body.stmts;
+fn most_live(b: &Builder, stmts: &[Stmt]) -> usize {
     // By variable: its last use, and how many it has.
     let mut uses: FxHashMap<Var, (usize, usize)> = FxHashMap::default();
     for (at, var) in stmts.iter().enumerate().flat_map(|(at, stmt)| stmt.uses().map(move |var| (at, var))) {
@@ -144,7 +143,9 @@ fn most_live(b: &Builder, repeated: &Loop) -> usize {
             let is_operand: bool = count == 1 && stmt.access().is_some() && stmts[at..last].iter().all(Stmt::is_pure);
             ends.extend((!is_operand && !matches!(b.expr(var), Some(Expr::Affine { .. }))).then_some(last));
         }
-        most = most.max(ends.len());
+        // An arm of a branch has a mask besides.
+        let arms = stmt.blocks().into_iter().filter(|_| stmt.as_loop().is_none());
+        most = most.max(ends.len() + arms.map(|arm| 1 + most_live(b, &arm.stmts)).max().unwrap_or(0));
     }
     most + 1
 }

@@ -70,7 +70,7 @@ fn unrolling(repeat: &Loop) -> Option<i64> {
     (is_short && is_innermost(repeat) && repeat.step == 1 && repeat.test.is_none()).then_some(())?;
     let branches: bool = repeat.body.stmts.iter().any(|stmt| matches!(stmt, Stmt::If(_)));
     let rotates: bool = repeat.carried.iter().any(|carried| repeat.body.yields.contains(&carried.var));
-    let counts: bool = branches && !repeat.carried.is_empty() && repeat.carried.iter().all(|it| it.reduction.is_none());
+    let counts: bool = branches && repeat.carried.iter().all(|it| it.reduction.is_none());
     if stores_by_key(&repeat.body) && !branches { Some(8) } else { (rotates || counts).then_some(4) }
 }
 

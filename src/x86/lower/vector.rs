@@ -167,16 +167,20 @@ impl Lowerer<'_> {
     /// What each lane of an accumulator starts with.
     pub(super) fn start(&mut self, carried: &Carried) -> Word {
         let ty: Scalar = self.ty(carried.var);
-        carried
-            .reduction
-            .and_then(|prim| neutral(prim, ty))
-            .unwrap_or_else(|| self.b.splat(self.packed(ty), self.scalar(carried.init)))
+        self.in_place_of_init(carried).unwrap_or_else(|| self.b.splat(self.packed(ty), self.scalar(carried.init)))
+    }
+
+    /// What the lanes start with if the initial value must count only once. An identity may count any number of times.
+    fn in_place_of_init(&self, carried: &Carried) -> Option<Word> {
+        let (prim, ty): (Prim, Scalar) = (carried.reduction?, self.ty(carried.var));
+        let identity: Const = if prim == Prim::Add { Const::int(ty, 0) } else { prim.identity(ty)? };
+        neutral(prim, ty).filter(|_| self.scalar(carried.init) != Word::Const(identity.bits))
     }
 
     pub(super) fn result(&mut self, carried: &Carried, accumulator: Word) -> Word {
         let (prim, ty): (Prim, Scalar) = (operator(carried), self.ty(carried.var));
         let combined: Word = self.b.reduce(prim, self.packed(ty), accumulator);
-        neutral(prim, ty)
+        self.in_place_of_init(carried)
             .map_or(combined, |_| self.b.prim(prim, Form::scalar(ty), &[combined, self.scalar(carried.init)]))
     }
 
