@@ -144,3 +144,9 @@ fn positions_cost_a_loop_no_lanes() {
     let filter = "int f(int n, float *restrict a, float *restrict b) { int c = 0; for (int i = 0; i < n; i++) if (b[i] > 0) a[c++] = b[i]; return c; }";
     assert!(emitted(filter, "asm").contains("vpermps"));
 }
+
+#[test]
+fn a_double_constant_costs_a_comparison_of_floats_no_lanes() {
+    let source = "void f(int n, float *a) { for (int i = 0; i < n; i++) a[i] = a[i] > 0.1 ? a[i] : 1; }";
+    assert!(!emitted(source, "loops").contains("f64"));
+}

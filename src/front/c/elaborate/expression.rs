@@ -16,6 +16,24 @@ use crate::source::Result;
 /// An operand this deep goes into a variable, so that no expression is much deeper.
 const SPILL_DEPTH: usize = 64;
 
+/// The `float` that does as well as a `double` constant in a comparison with a `float`, which so stays narrow and keeps
+/// twice the lanes: `x < 0.1` is `x < c` for the least `c` that is at least 0.1.
+fn as_float(prim: Prim, constant: &Expr, other: Scalar, is_left: bool) -> Option<(Expr, Scalar)> {
+    let wide: f64 = constant.constant().filter(|it| it.ty == Scalar::F64 && other == Scalar::F32)?.as_f64();
+    let near: f32 = wide as f32;
+    let narrow: f32 = match prim {
+        _ if prim.compares() && f64::from(near) == wide => near,
+        Prim::Lt | Prim::Ge | Prim::Le | Prim::Gt => match matches!(prim, Prim::Lt | Prim::Ge) != is_left {
+            true if f64::from(near) < wide => near.next_up(),
+            false if f64::from(near) > wide => near.next_down(),
+            _ => near,
+        },
+        _ => return None,
+    };
+    // The caller may have subnormals read as zero.
+    (narrow.is_normal() || wide == 0.0).then(|| (Expr::Const(Const::float(Scalar::F32, narrow.into())), Scalar::F32))
+}
+
 /// The operation of `+=` and its kin.
 pub(super) fn compound(operator: &BinaryOperator) -> Option<Prim> {
     Some(match operator {
@@ -287,6 +305,8 @@ impl<'a> Elaborator<'a> {
             }
             (_, a, b) => (self.number(a, span)?, self.number(b, span)?),
         };
+        let (b, from_b) = as_float(prim, &b, from_a, false).unwrap_or((b, from_b));
+        let (a, from_a) = as_float(prim, &a, from_b, true).unwrap_or((a, from_a));
         let shifts: bool = matches!(prim, Prim::Shl | Prim::Shr);
         let ty: Scalar = if shifts { promoted(from_a) } else { common(from_a, from_b) };
         let Some(result) = prim.result(ty).filter(|_| !(shifts && from_b.is_float())) else {
