@@ -150,3 +150,12 @@ fn a_double_constant_costs_a_comparison_of_floats_no_lanes() {
     let source = "void f(int n, float *a) { for (int i = 0; i < n; i++) a[i] = a[i] > 0.1 ? a[i] : 1; }";
     assert!(!emitted(source, "loops").contains("f64"));
 }
+
+#[test]
+fn a_chain_of_tests_loads_each_array_once_and_fetches_ahead() {
+    let source = "double f(int n, const int k[n], const double x[n], const double y[n]) { double sum = 0;
+        for (int i = 0; i < n; i++) if (k[i] > 0 && x[i] > 1 && x[i] < 2 && k[i] < 9) sum += y[i]; return sum; }";
+    let loops = emitted(source, "loops");
+    assert_eq!(["k[i]", "x[i]", "y[i]"].map(|element| loops.matches(element).count()), [1; 3], "{loops}");
+    assert!(emitted(source, "asm").contains("prefetch"));
+}

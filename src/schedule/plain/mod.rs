@@ -16,7 +16,7 @@ use super::raise::raise;
 use super::trace::Nest;
 use super::{Copies, Scheduled, Settings};
 use crate::ir::plain::{self, Input, Origin};
-use crate::ir::{ELEMENT_LIMIT, Fault, Function, Id, Node, Op, Param, Prim, Scalar, Tensor};
+use crate::ir::{Const, ELEMENT_LIMIT, Fault, Function, Id, Node, Op, Param, Prim, Scalar, Tensor, reach};
 use crate::nest::Builder;
 use crate::nest::price::{self, Estimate};
 
@@ -77,7 +77,7 @@ pub(super) fn dispatch(lifted: &Lifted, origin: &Origin, caller: Caller, setting
     let fits: Option<Var> = sizes
         .fits(&mut code, caller, lifted.copies)
         .filter(|&fits| code.int(fits) != Some(0) && lifted.lifts != Some(false))
-        .filter(|_| caller == Caller::Tensors || reserve::can_reserve(lifted.loops));
+        .filter(|_| caller == Caller::Tensors || (can_pass(origin) && reserve::can_reserve(lifted.loops)));
     let terms: Option<LoopProgram> = fits.map(|_| (lifted.tuned)()).filter(|terms| {
         lifted.lifts.is_some()
             || is_cheaper([&terms.procedures[0], &written], &lifted.function.params, settings, &mut nests)
@@ -128,6 +128,23 @@ pub(super) fn dispatch(lifted: &Lifted, origin: &Origin, caller: Caller, setting
     clean(&mut entry);
     let procedures: Vec<Procedure> = std::iter::once(entry).chain(others).collect();
     Scheduled { loops: LoopProgram { procedures, tables, math: lifted.loops.math }, nests, is_lifted }
+}
+
+/// Whether the test of bare pointers passes for some plausible sizes: equal, rising or falling from each to the next.
+/// Terms that read an array where the source only may, for one, hold for empty loops alone.
+fn can_pass(origin: &Origin) -> bool {
+    let count: i128 = origin.fixed.len() as i128;
+    let samples: [&dyn Fn(i128) -> i128; 3] = [&|_| 1000, &|at| 100 * (at + 1), &|at| 100 * (count - at)];
+    samples.into_iter().any(|size| {
+        let input = |((param, fixed), at): ((&Param, &Option<Tensor>), i128)| match fixed {
+            _ if !param.dims.is_empty() => None,
+            Some(value) => Some(value.get(0)),
+            None => (param.elem.is_int() && param.elem.bytes() >= 4).then(|| Const::int(param.elem, size(at))),
+        };
+        let inputs: Vec<Option<Const>> = origin.sizes.params.iter().zip(&origin.fixed).zip(0..).map(input).collect();
+        let values: Vec<Option<Const>> = reach::known_values(&origin.sizes, &inputs);
+        origin.fits_pointers.is_some_and(|test| values[usize::from(test)].is_none_or(Const::is_true))
+    })
 }
 
 /// Whether the lifted terms are to be preferred to the statements. The nests are told which has lost.
@@ -236,7 +253,6 @@ impl Sizes<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::ir::Const;
 
     #[test]
     fn spans_are_apart_just_when_they_share_no_byte() {

@@ -24,6 +24,16 @@ pub(super) struct Writer<'a> {
     pub regions: &'a [&'a Region],
 }
 
+/// The operands of a chain of `&&`.
+fn conjuncts(expr: &plain::Expr) -> Vec<&plain::Expr> {
+    match expr {
+        plain::Expr::If(parts) if parts[2].constant() == Some(Const::bool(false)) => {
+            parts[..2].iter().flat_map(conjuncts).collect()
+        }
+        _ => vec![expr],
+    }
+}
+
 impl<'a> Writer<'a> {
     pub fn new(b: &'a mut Builder, plain: &'a Plain, checks: bool) -> Writer<'a> {
         let (variables, buffers) = (vec![None; plain.variables.len()], vec![None; plain.arrays.len()]);
@@ -255,6 +265,14 @@ impl<'a> Writer<'a> {
         self.b.poly(value)
     }
 
+    /// `a && (b && c)`, in which each test is inside those before it and so finds what they have loaded.
+    fn all(&mut self, tests: &[&plain::Expr]) -> Var {
+        let first: Var = self.expr(tests[0]);
+        let rest =
+            |this: &mut Writer, arm: usize| vec![if arm == 0 { this.all(&tests[1..]) } else { this.b.truth(false) }];
+        if tests.len() == 1 { first } else { self.either(first, rest)[0] }
+    }
+
     fn expr(&mut self, expr: &plain::Expr) -> Var {
         match expr {
             plain::Expr::Const(value) => self.b.value(*value),
@@ -279,6 +297,7 @@ impl<'a> Writer<'a> {
                 let value: Var = self.expr(x);
                 self.b.cast(value, *to)
             }
+            plain::Expr::If(_) if conjuncts(expr).len() > 2 => self.all(&conjuncts(expr)),
             plain::Expr::If(parts) => {
                 let test: Var = self.expr(&parts[0]);
                 self.either(test, |this, arm| vec![this.expr(&parts[1 + arm])])[0]

@@ -115,12 +115,19 @@ impl Lowerer<'_> {
             if stores && outer.iter().all(|&mask| mask == TRUE) && depth(block) <= UNMASKED_DEPTH {
                 self.unmasked_if_full(block, results, &mut done);
             }
-            words = self.arm(block, results);
+            words = self.under_masks(block, results);
             words = self.meet(done, &words);
         } else {
-            words = self.arm(block, results);
+            words = self.under_masks(block, results);
         }
         self.masks = outer;
+        words
+    }
+
+    fn under_masks(&mut self, block: &Block, results: &[Var]) -> Vec<Word> {
+        let was_in_arm: bool = std::mem::replace(&mut self.is_in_arm, true);
+        let words: Vec<Word> = self.arm(block, results);
+        self.is_in_arm = was_in_arm;
         words
     }
 

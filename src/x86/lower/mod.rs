@@ -41,6 +41,7 @@ pub(super) fn procedure(procedure: &Procedure, role: Role, unit: &mut Unit) -> F
         plan: None,
         lanes: 1,
         masks: vec![TRUE],
+        is_in_arm: false,
         streaming: Streaming::default(),
         has_streamed: None,
     };
@@ -62,6 +63,8 @@ struct Lowerer<'a> {
     lanes: u8,
     /// The active lanes of each of the vectors that run at once.
     masks: Vec<Word>,
+    /// Whether a branch has narrowed them.
+    is_in_arm: bool,
     streaming: Streaming,
     /// Inside a nest that calls nothing, whether it needs a fence at its end.
     has_streamed: Option<bool>,
@@ -187,6 +190,7 @@ impl Lowerer<'_> {
             return Value::Uniform(self.b.load(ty, place));
         }
         let spreads: Vec<Spread> = self.spreads(address, ty);
+        self.fetch_past_mask(&spreads, ty);
         self.each_copy(|this, copy| this.b.load_lanes(this.packed(ty), &spreads[copy]))
     }
 

@@ -9,6 +9,8 @@ use crate::x86::Isa;
 
 /// After this many rounds, all carried values are taken to vary, so that the time stays linear.
 const ROUND_LIMIT: usize = 4;
+/// About how many instructions are worth a branch around them.
+const WORTH_A_BRANCH: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Shape {
@@ -125,8 +127,11 @@ impl Plan {
     /// Whether `block` must be skipped when no lane is active, because what is uniform in it runs as scalar code and
     /// can fault, or had better be, because it is long.
     pub fn wants_guard(&self, block: &Block) -> bool {
-        const WORTH_A_BRANCH: usize = 16;
-        let cost =
+        self.weight(block) >= WORTH_A_BRANCH
+    }
+
+    fn weight(&self, block: &Block) -> usize {
+        let own =
             |stmt: &Stmt| match stmt {
                 Stmt::Let(_, Expr::Const(_)) => 0,
                 Stmt::Let(_, Expr::Prim(prim, _)) if prim.is_libm() => WORTH_A_BRANCH,
@@ -138,10 +143,19 @@ impl Plan {
                     Shape::Linear => 2,
                     Shape::Uniform | Shape::Varying => WORTH_A_BRANCH,
                 },
+                // A branch that all lanes take alike is a jump, whose arms no test of their own guards.
+                Stmt::If(branch) if self.shape(branch.cond) != Shape::Uniform && is_light(branch) => {
+                    1 + self.weight(&branch.then) + self.weight(&branch.otherwise)
+                }
                 _ => WORTH_A_BRANCH,
             };
-        block.stmts.iter().map(cost).sum::<usize>() >= WORTH_A_BRANCH
+        block.stmts.iter().map(own).sum()
     }
+}
+
+/// Whether a branch only loads and computes.
+fn is_light(branch: &If) -> bool {
+    branch.then.stmts.iter().chain(&branch.otherwise.stmts).all(|stmt| !matches!(stmt, Stmt::Store(..)))
 }
 
 /// Raises shapes from uniform until nothing changes.

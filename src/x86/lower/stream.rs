@@ -7,7 +7,8 @@ use super::Lowerer;
 use super::shapes::Plan;
 use crate::ir::{Prim, Scalar};
 use crate::schedule::loops::{Address, Block, Loop, Stmt, Stream, Var};
-use crate::x86::select::{FALSE, FLAG, INDEX, Sum, TRUE, Word, int};
+use crate::x86::Isa;
+use crate::x86::select::{FALSE, FLAG, INDEX, Spread, Sum, TRUE, Word, int};
 
 const LINE_BYTES: i64 = 64;
 /// How far ahead a load is fetched: by the length of its loop, which leads to the next row, or else by the first of
@@ -91,6 +92,20 @@ impl Lowerer<'_> {
             this.b.fence();
             Vec::new()
         });
+    }
+
+    /// Asks for what lies ahead of adjacent elements that an arm loads. Under AVX2 the processor does not see a stream
+    /// in loads that are mostly masked off, and each of the others would wait for memory.
+    pub(super) fn fetch_past_mask(&mut self, spreads: &[Spread], ty: Scalar) {
+        let (size, applies): (i64, bool) = (ty.bytes() as i64, self.is_in_arm && self.b.isa == Isa::Avx2);
+        let each: usize = (LINE_BYTES / (size * i64::from(self.lanes))).max(1) as usize;
+        for spread in spreads.iter().step_by(each).filter(|_| applies) {
+            if let Spread::Strided { first, stride } = spread
+                && *stride == int(size)
+            {
+                self.b.prefetch(&self.b.plus(first.clone(), int(LEAST_AHEAD), 1));
+            }
+        }
     }
 
     /// Asks for the lines that lie ahead of the iterations from `index` on.
