@@ -11,6 +11,9 @@ use super::{Lifted, Lifter, Obstacle};
 use crate::ir::typing::Known;
 use crate::ir::{Id, Op};
 
+/// More writes to one array than this stay in one loop: to part them, each would be compared with all the others.
+const DISTRIBUTION_LIMIT: usize = 24;
+
 /// What has been made of a summary so far.
 struct Progress {
     /// By array: its value before the loop.
@@ -127,9 +130,10 @@ impl Lifter<'_> {
                     && this.terms.has(other.value, HEAVY)
                     && this.terms.has(writes[k].value, HEAVY)
             };
-            let is_alone: bool = !later
-                .iter()
-                .any(|&other| is_beside(self, &writes[other]) || self.overtakes(&writes[other], &writes[k]));
+            let is_alone: bool = later.len() < DISTRIBUTION_LIMIT
+                && !later
+                    .iter()
+                    .any(|&other| is_beside(self, &writes[other]) || self.overtakes(&writes[other], &writes[k]));
             for group in [vec![k], of_array(k)].into_iter().skip(usize::from(!is_alone)) {
                 let members: Vec<Write> = group.iter().map(|&k| writes[k].clone()).collect();
                 if self.awaited(summary, &members).is_none() && !self.hides(summary, &group) {
