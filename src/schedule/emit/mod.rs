@@ -6,6 +6,7 @@ mod cells;
 mod control;
 mod elementwise;
 mod hazard;
+mod hoist;
 mod independence;
 mod outline;
 mod routine;
@@ -113,6 +114,9 @@ pub(super) fn procedure<'a>(
         merge(&mut procedure, &mut shared.code, &shared.accesses);
     }
     reuse(&mut procedure, shared.sizes);
+    if setting.math.keeps_exceptions() {
+        hoist::hoist(&mut procedure);
+    }
     procedure
 }
 
