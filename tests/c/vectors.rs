@@ -159,3 +159,8 @@ fn a_chain_of_tests_loads_each_array_once_and_fetches_ahead() {
     assert_eq!(["k[i]", "x[i]", "y[i]"].map(|element| loops.matches(element).count()), [1; 3], "{loops}");
     assert!(emitted(source, "asm").contains("prefetch"));
 }
+
+#[test]
+fn a_loop_without_end_has_a_schedule() {
+    assert!(emitted("void f(int n, int *a) { if (n) for (;;) *a += 1; }", "loops").contains("for "));
+}

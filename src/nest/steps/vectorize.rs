@@ -122,8 +122,10 @@ fn unroll(b: &Builder, repeated: &Loop, accumulators: usize) -> u8 {
         _ => 1,
     };
     let by_registers: usize = registers / 2 / accumulators.max(1);
-    let by_trips: usize =
-        repeated.trips().as_number().map_or(usize::MAX, |trips| trips as usize * 4 / b.target.vector_bytes);
+    let by_trips: usize = repeated
+        .trips()
+        .as_number()
+        .map_or(usize::MAX, |trips| trips.clamp(0, 1 << 20) as usize * 4 / b.target.vector_bytes);
     1 << by_size.min(by_registers).min(by_trips).max(1).ilog2()
 }
 
