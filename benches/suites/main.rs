@@ -84,7 +84,8 @@ fn table(suite: &str, kernels: &[Kernel], flags: &Flags) -> bool {
     let workshop: Workshop = Workshop::new();
     println!("\n| {suite}, ms | {} | saturate | fastest peer / saturate |", PEERS.map(|peer| peer.name).join(" | "));
     println!("| --- |{}", " ---: |".repeat(PEERS.len() + 2));
-    let (mut ratios, mut families): (Vec<(f64, &str)>, IndexMap<&str, Vec<f64>>) = Default::default();
+    let mut ratios: Vec<(f64, &str)> = Vec::new();
+    let mut families: IndexMap<&str, Vec<f64>> = IndexMap::new();
     for kernel in kernels {
         let times: Vec<Option<f64>> = race(&workshop, kernel, flags);
         let fastest: f64 = times[..PEERS.len()].iter().flatten().copied().fold(f64::INFINITY, f64::min);
