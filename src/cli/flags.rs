@@ -46,6 +46,9 @@ pub(super) struct Tuning {
     /// Turn off a rule, or all the rules of a file
     #[arg(long, value_name = "RULE-OR-FILE")]
     without: Vec<String>,
+    /// Apply this schedule rule wherever it matches and is legal, whatever it costs
+    #[arg(long, value_name = "NAME")]
+    schedule: Vec<String>,
     /// Skip rewriting
     #[arg(long)]
     no_opt: bool,
@@ -121,6 +124,7 @@ impl Tuning {
             isa: self.isa,
             threads: self.threads,
             without: self.without.clone(),
+            schedules: self.schedule.clone(),
             blas: self.blas.clone(),
             includes: self.include.clone(),
             defines: self.define.clone(),

@@ -13,7 +13,7 @@ use super::{Passed, examples, note, print, print_json};
 use crate::check::{Checker, Counterexample, Finding, Verdict};
 use crate::pipeline::Options;
 use crate::report::{json, table};
-use crate::rewrite::rules::{Rule, RuleSet};
+use crate::rewrite::rules::{Rule, RuleSet, Schedule};
 use crate::runtime::Blas;
 use crate::source::{Result, Source};
 
@@ -103,20 +103,39 @@ fn about(directions: &[Rule], set: &RuleSet) -> Map<String, Value> {
     fields.into_iter().map(|(key, value)| (key.to_owned(), value)).collect()
 }
 
+fn about_schedule(rule: &Schedule) -> Value {
+    json!({
+        "file": rule.location.source.name(),
+        "line": rule.location.line_and_column().0,
+        "math": rule.math.name(),
+        "phases": ["schedule"],
+        "conditions": Vec::from_iter(rule.text_of(":when")),
+        "both_ways": false,
+        "steps": rule.steps.iter().map(|step| step.text.as_str()).collect::<Value>(),
+    })
+}
+
 impl List {
     fn execute(self) -> Result<Passed> {
         let options: Options = self.files.options()?;
         let set: RuleSet = RuleSet::load(options.default_rules, &options.rules, &options.without)?;
+        let schedules = || set.schedules.iter().filter(|rule| !rule.is_off);
         if self.files.json {
+            let rewrites = set.by_name().map(|rule| (rule[0].name.clone(), about(rule, &set).into()));
             let rules: Map<String, Value> =
-                set.by_name().map(|rule| (rule[0].name.clone(), about(rule, &set).into())).collect();
+                rewrites.chain(schedules().map(|it| (it.name.to_string(), about_schedule(it)))).collect();
             return print_json(json!({ "rules": rules })).map(|()| true);
         }
         let row = |rule: &Rule| {
             let place: String = format!("{}:{}", rule.location.source.name(), rule.location.line_and_column().0);
             vec![rule.name.clone(), place, rule.math.name().to_owned(), phases(rule, &set).join(" ")]
         };
-        let rows: Vec<Vec<String>> = set.by_name().map(|directions| row(&directions[0])).collect();
+        let schedule = |rule: &Schedule| {
+            let place: String = format!("{}:{}", rule.location.source.name(), rule.location.line_and_column().0);
+            vec![rule.name.to_string(), place, rule.math.name().to_owned(), "schedule".to_owned()]
+        };
+        let rows: Vec<Vec<String>> =
+            set.by_name().map(|directions| row(&directions[0])).chain(schedules().map(schedule)).collect();
         print(&table::render(&["rule", "file", "math", "phases"], "llll", &rows)).map(|()| true)
     }
 }
@@ -127,9 +146,9 @@ impl Check {
         let wants_shipped: bool = options.rules.is_empty();
         let checker: Checker = Checker::new(options)?;
         let set: &RuleSet = checker.rules();
-        let mut only: BTreeSet<&str> = BTreeSet::new();
+        let mut only: BTreeSet<String> = BTreeSet::new();
         for word in &self.only {
-            only.extend(set.named(word)?.into_iter().map(|position| set.rules[position].name.as_str()));
+            only.extend(set.named(word)?);
         }
         let is_wanted = |rule: &Rule| {
             if only.is_empty() { rule.shipped == wants_shipped } else { only.contains(rule.name.as_str()) }

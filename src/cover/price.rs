@@ -67,6 +67,7 @@ impl Labels<'_> {
                 let (trips, body) = (self.trips(node), self.graph.ty(node.args[node.args.len() - 1]));
                 if self.is_parallel(node) && body.rank() == 0 { trips / self.lanes(body, trips) } else { trips }
             }),
+            Quantity::Loop(_) => 0.0,
             Quantity::Ragged => f64::from(self.is_ragged(place).unwrap_or(false)),
             Quantity::Elements => self.estimator.elements(class),
             Quantity::Extent(operand, axis) => match place.operands.get(operand.wrapping_sub(1)) {

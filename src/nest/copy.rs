@@ -2,6 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
+use super::steps::Label;
 use super::{Access, Block, Branch, Builder, Expr, Loop, Poly, Stmt};
 use crate::schedule::loops::Var;
 
@@ -16,11 +17,21 @@ pub(crate) struct Copier {
     equals: FxHashMap<Var, Var>,
     /// Variables of the original, each with what may find a simpler value for its copy.
     refined: FxHashMap<Var, Refinement>,
+    /// A step is taken on the outermost loops that have one of these labels, or if that is false, that have none.
+    sought: (Vec<Label>, bool),
 }
 
 pub(crate) type Refinement = fn(&mut Builder, Var) -> Var;
 
 impl Copier {
+    pub fn seeking(labels: &[Label]) -> Copier {
+        Copier { sought: (labels.to_vec(), !labels.is_empty()), ..Copier::default() }
+    }
+
+    pub fn passing(labels: &[Label]) -> Copier {
+        Copier { sought: (labels.to_vec(), false), ..Copier::default() }
+    }
+
     pub fn bind(&mut self, var: Var, value: Var) {
         self.values.insert(var, value);
     }
@@ -94,7 +105,7 @@ impl Copier {
             Stmt::If(branch) => {
                 let results: Vec<Var> = b.branch(self.value(branch.cond), branch.kind, |b, holds| {
                     let arm: &Block = &branch.arms[usize::from(!holds)];
-                    if branch.kind == Branch::InRange && !holds {
+                    if matches!(branch.kind, Branch::InRange | Branch::Granted) && !holds {
                         self.block(b, arm)
                     } else {
                         self.block_with(b, arm, step)
@@ -131,9 +142,15 @@ impl Copier {
         inits: &[Var],
         step: Step,
     ) -> Vec<Var> {
+        let is_named: bool = repeated.marks.label.is_some() || repeated.marks.is_sequence;
+        let is_passed: bool = self.sought.0.iter().any(|&label| repeated.is(label)) != self.sought.1;
         match hi.excess(&lo) {
             Some(..=0) => inits.to_vec(),
-            Some(1) if repeated.test.is_none() => self.iteration(b, repeated, &lo, inits, step),
+            Some(1) if repeated.test.is_none() && !is_named => self.iteration(b, repeated, &lo, inits, step),
+            _ if is_passed => {
+                let copy: Loop = self.repeat(b, repeated, [&lo, &hi], inits, step);
+                b.add(copy)
+            }
             _ => {
                 let copy: Loop = self.repeat(b, repeated, [&lo, &hi], inits, &mut Builder::add);
                 step(b, copy)
@@ -189,6 +206,9 @@ impl Copier {
         let nexts: Vec<Var> = self.block_with(b, &repeated.body, step);
         let mut copy: Loop = b.close_loop(index, [&vars, inits, &nexts], test, repeated.marks.clone());
         copy.carried.iter_mut().zip(&repeated.carried).for_each(|(copy, original)| copy.reduction = original.reduction);
+        for bucket in &mut copy.marks.buckets {
+            (bucket.array, bucket.count) = (self.value(bucket.array), self.poly(b, &bucket.count));
+        }
         copy.pruned()
     }
 

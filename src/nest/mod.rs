@@ -9,12 +9,14 @@
 //! | `builder` | writes statements, and knows what holds where it stands |
 //! | `normal` | removes spelling: inductions, counted loops, small local arrays, hand-unrolled bodies |
 //! | `depend` | the dependence analysis |
+//! | `domain` | the inequalities of nested loops, and their shadows |
 //! | `steps` | the transformations, each of which asks that analysis |
 //! | `price` | estimated cycles |
 
 mod builder;
 mod copy;
 pub(crate) mod depend;
+pub(crate) mod domain;
 pub(crate) mod normal;
 pub(crate) mod price;
 mod prune;
@@ -40,14 +42,16 @@ pub(crate) type Poly = crate::affine::Poly<Var>;
 pub(crate) const ENDLESS: i128 = i64::MAX as i128;
 
 /// What the nests are for.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Target {
     pub math: Math,
     /// 0 without vectors.
     pub vector_bytes: usize,
     /// Whether `int` arithmetic may overflow and wrap. In C it does not.
     pub signed_wraps: bool,
+    pub threads: usize,
     pub prices: Prices,
+    pub formulas: price::Formulas,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -130,6 +134,10 @@ pub(crate) enum Branch {
     Apart,
     /// No dependence is shorter than the vectors.
     Distance,
+    /// The buffers that a schedule adds could be had. The second arm is left as it was written.
+    Granted,
+    /// The sizes are such that a schedule pays.
+    Large,
 }
 
 /// Runs `body` for `index` from `lo` up to `hi`.
@@ -156,8 +164,28 @@ pub(crate) struct Marks {
     pub independent: bool,
     /// Why it has no vectors.
     pub hindrance: Option<Hindrance>,
-    /// The steps that made it.
+    /// The steps that made it, and the schedule rules that took them.
     pub steps: Vec<&'static str>,
+    pub rules: Vec<Arc<str>>,
+    pub label: Option<steps::Label>,
+    /// Whether it counts the tiles of another loop.
+    pub is_tiles: bool,
+    /// Whether no rule is to match it.
+    pub is_final: bool,
+    /// Whether it runs once, and is there only so that rules see the nests in it together.
+    pub is_sequence: bool,
+    /// Whether threads are to share it, and so no loop around it.
+    pub takes_threads: bool,
+    /// The arrays that keep it from being independent only because it accumulates into them.
+    pub buckets: Vec<Bucket>,
+}
+
+/// An array reduction: each thread may accumulate into a copy of the first `count` elements.
+#[derive(Clone, Debug)]
+pub(crate) struct Bucket {
+    pub array: Var,
+    pub count: Poly,
+    pub prim: Prim,
 }
 
 #[derive(Clone, Debug)]
@@ -192,7 +220,7 @@ impl Loop {
 
     /// Notes that a step has made it.
     pub fn by(mut self, step: &'static str) -> Loop {
-        self.marks.steps.extend((!self.marks.steps.contains(&step)).then_some(step));
+        self.marks.note(step);
         self
     }
 
@@ -203,6 +231,10 @@ impl Loop {
 }
 
 impl Marks {
+    pub fn note(&mut self, step: &'static str) {
+        self.steps.extend((!self.steps.contains(&step)).then_some(step));
+    }
+
     pub fn is_remainder(&self) -> bool {
         matches!(self.hindrance, Some(Hindrance::Remainder))
     }

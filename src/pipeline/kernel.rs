@@ -3,7 +3,7 @@
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use super::{Compiler, Engine, Options, Program, Setup, bind, routines_in, with_large_stack};
+use super::{Compiler, Engine, Figures, Options, Program, Setup, bind, routines_in, with_large_stack};
 use crate::cover::Cover;
 use crate::export::{self, Libraries, Object};
 use crate::front;
@@ -56,12 +56,12 @@ pub struct Kernel {
     executable: OnceLock<Result<Executable>>,
 }
 
-/// The loops that run for one kind of caller, before and after they are split among threads.
+/// The loops that run for one kind of caller, and how long it took to schedule them.
 struct Version {
-    whole: Arc<LoopProgram>,
     threaded: Arc<LoopProgram>,
     nests: Vec<Nest>,
     is_lifted: bool,
+    time: Duration,
 }
 
 /// The outputs of a run, in order. Indexing by name panics if there is no such output.
@@ -192,20 +192,14 @@ impl Kernel {
         let (setup, origin): (&Setup, _) = (&self.compiler.0, self.optimized.entry().origin.as_deref());
         let is_unfused: bool = origin.is_some_and(|origin| origin.plain.is_unfused);
         let rules = |function: &ir::Function, saturates: bool| setup.cover_scalars(function, saturates, is_unfused);
-        let (tuning, scanning, prices) = (setup.tuning(), setup.scanning(), setup.prices());
-        work(&Settings {
-            tunes,
-            tuning,
-            scanning,
-            prices,
-            estimates: &self.source.estimates(),
-            rules: &rules,
-            regions: &[],
-        })
+        let Figures { nests: target, schedules, scanning, .. } = &setup.figures;
+        let estimates = &self.source.estimates();
+        work(&Settings { tunes, target, schedules, scanning: *scanning, estimates, rules: &rules, regions: &[] })
     }
 
     fn version(&self, caller: Caller) -> &Version {
         let make = |settings: &Settings| {
+            let start: Instant = Instant::now();
             let regions: Vec<(Region, Scheduled)> =
                 if caller == Caller::Pointers { self.regions() } else { Vec::new() };
             let Scheduled { loops, nests, is_lifted } = self.schedule.for_caller(
@@ -215,7 +209,12 @@ impl Kernel {
                 None,
             );
             let whole: Arc<LoopProgram> = Arc::new(loops);
-            Version { threaded: split(&whole, &self.compiler.0.threading()), whole, nests, is_lifted }
+            Version {
+                threaded: split(&whole, &self.compiler.0.figures.threads),
+                nests,
+                is_lifted,
+                time: start.elapsed(),
+            }
         };
         self.versions[caller as usize].get_or_init(|| with_large_stack(|| self.with_settings(true, make)))
     }
@@ -241,13 +240,7 @@ impl Kernel {
 
     /// What became of each outermost loop, in what `run` runs or in an object.
     pub(crate) fn nests(&self, caller: Caller) -> Vec<Nest> {
-        let (version, entry): (&Version, &ir::Function) = (self.version(caller), self.optimized.entry());
-        match entry.origin {
-            Some(_) => version.nests.clone(),
-            None => with_large_stack(|| {
-                self.with_settings(true, |it| it.nests(&version.whole.procedures[0], &entry.params))
-            }),
-        }
+        self.version(caller).nests.clone()
     }
 
     pub(crate) fn sites(&self) -> &ir::Sites {
@@ -329,6 +322,10 @@ impl Kernel {
     /// How the compilation went, as far as it has gone.
     pub(crate) fn report(&self) -> Report {
         let mut report: Report = self.report.clone();
+        for version in self.versions.iter().filter_map(OnceLock::get).take(1) {
+            report.stages.push(("nests", version.time));
+            report.add_schedules(&version.nests);
+        }
         report.stages.extend(self.code.get().and_then(|code| code.as_ref().ok()).map(|&(_, time)| ("encode", time)));
         report
     }

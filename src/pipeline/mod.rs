@@ -1,6 +1,7 @@
 //! The public face of the crate: it runs the stages in order.
 
 mod explain;
+mod figures;
 mod kernel;
 mod observe;
 mod optimize;
@@ -14,12 +15,12 @@ use std::time::Instant;
 use crate::cover::{Action, Cover, Goal, Model, Target};
 use crate::front::{self, Argument, Request};
 use crate::ir::{self, Function, Instance, Math, Op, Routine, Type};
-use crate::nest::price::Prices;
 use crate::rewrite::rules::{Rule, RuleSet};
 use crate::runtime::Library;
-use crate::schedule::{Chosen, Meaning, Scanning, Schedule, Threads, Tuning, schedule};
+use crate::schedule::{Chosen, Meaning, Schedule, schedule};
 use crate::source::{Error, Result, Source};
 use crate::x86::Isa;
+use figures::Figures;
 pub use kernel::{Call, Emit, Kernel, Results};
 use observe::{Observer, Watch};
 use optimize::{Candidate, Optimizer};
@@ -40,6 +41,7 @@ struct Setup {
     isa: Isa,
     engine: Engine,
     threads: usize,
+    figures: Figures,
 }
 
 impl Compiler {
@@ -51,14 +53,18 @@ impl Compiler {
             return Err(Error::input("the number of threads must be at least 1"));
         }
         let (rules, model) = with_large_stack(|| {
-            let rules: RuleSet = RuleSet::load(options.default_rules, &options.rules, &options.without)?;
+            let mut rules: RuleSet = RuleSet::load(options.default_rules, &options.rules, &options.without)?;
+            options.schedules.iter().try_for_each(|name| rules.force(name))?;
             Model::load(&options.cost, &rules.routines).map(|model| (rules, model))
         })?;
         let library: Library = Library::open(&options.blas, threads)?.with_routines(&rules.routines)?;
         let isa: Isa = options.isa.or(Isa::best()).unwrap_or(Isa::Scalar);
         let engine: Engine =
             options.engine.unwrap_or(if Isa::best().is_some() { Engine::Native } else { Engine::Interp });
-        Ok(Compiler(Arc::new(Setup { options, rules, model, library, isa, engine, threads })))
+        let target: Target =
+            Target { math: options.math, vector_bytes: isa.vector_bytes(), threads, ..Target::default() };
+        let figures: Figures = with_large_stack(|| Figures::of(&model, &rules, &options, &target))?;
+        Ok(Compiler(Arc::new(Setup { options, rules, model, library, isa, engine, threads, figures })))
     }
 
     /// Reads a program in the language that the extension of the source's name picks.
@@ -107,6 +113,11 @@ impl Compiler {
     /// Whether the library has this C function.
     pub(crate) fn offers(&self, symbol: &str) -> bool {
         self.0.library.offers(symbol)
+    }
+
+    /// What is doubtful in the files that were loaded.
+    pub(crate) fn warnings(&self) -> &[Error] {
+        &self.0.figures.warnings
     }
 
     pub(crate) fn options(&self) -> &Options {
@@ -226,76 +237,6 @@ impl Compiler {
 }
 
 impl Setup {
-    /// A model that does not say when threads pay starts none.
-    fn threading(&self) -> Threads {
-        let target: Target = self.target();
-        let figure = |name: &str, default: f64| self.model.figure(name, &target).unwrap_or(default);
-        Threads {
-            count: self.threads,
-            vector_bytes: target.vector_bytes,
-            least_work: figure("thread-work", f64::INFINITY),
-            wake_work: figure("thread-wake-work", 0.0),
-            follow_work: figure("thread-follow-work", f64::INFINITY),
-            cell_work: figure("thread-cell-work", 0.0),
-            cell_limit: figure("thread-cell-limit", 0.0),
-            grain: figure("thread-grain", 1.0),
-        }
-    }
-
-    /// Nor does a model have tiles, sweeps or waves unless it says when they pay.
-    fn tuning(&self) -> Tuning {
-        let target: Target = self.target();
-        let figure = |name: &str, default: f64| {
-            self.model.figure(name, &target).filter(|_| self.options.optimize).unwrap_or(default)
-        };
-        Tuning {
-            math: target.math,
-            vector_bytes: target.vector_bytes,
-            threads: self.threads,
-            tile_work: figure("tile-work", f64::INFINITY),
-            panel_bytes: figure("tile-panel-bytes", 0.0),
-            line_bytes: figure("tile-line-bytes", 0.0),
-            block_bytes: figure("tile-block-bytes", 0.0),
-            round_steps: figure("elimination-steps", 1.0),
-            sweep_bytes: figure("sweep-bytes", f64::INFINITY),
-            strip_bytes: figure("strip-bytes", f64::INFINITY),
-            jam_rows: figure("jam-rows", 1.0),
-            stagger_trips: figure("stagger-trips", f64::INFINITY),
-            alternate_sweeps: figure("alternate-sweeps", f64::INFINITY),
-            wave_bytes: figure("wave-bytes", f64::INFINITY),
-            wave_step_bytes: figure("wave-step-bytes", 0.0),
-            short_sums: figure("short-sum-trips", 0.0),
-            short_stores: figure("short-store-trips", 0.0),
-            short_fills: figure("short-fill-trips", 0.0),
-        }
-    }
-
-    /// A model that does not price nests has these prices.
-    fn prices(&self) -> Prices {
-        let target: Target = self.target();
-        let figure = |name: &str, default: f64| self.model.figure(name, &target).unwrap_or(default);
-        let cache = |level: &str, rate: f64| {
-            (figure(&format!("{level}-bytes"), f64::INFINITY), figure(&format!("{level}-rate"), rate))
-        };
-        Prices {
-            operation: figure("add-cycles", 0.5),
-            latency: figure("add-latency", 3.0),
-            division: figure("nest-division", 4.5),
-            math_call: figure("nest-math-call", 20.0),
-            branch: figure("nest-branch", 3.0),
-            lane: figure("nest-lane", 1.0),
-            scalar_loop: figure("nest-scalar-loop", 3.0),
-            vector_loop: figure("nest-vector-loop", 10.0),
-            allocation: figure("nest-allocation", 60.0),
-            lifting_margin: figure("nest-lifting-margin", 0.95),
-            search_block: figure("search-block", 0.0),
-            short_sum_trips: figure("short-sum-trips", 0.0),
-            short_store_trips: figure("short-store-trips", 0.0),
-            short_fill_trips: figure("short-fill-trips", 0.0),
-            caches: [cache("l1", 64.0), cache("l2", 32.0), cache("l3", 16.0), cache("memory", 6.0)],
-        }
-    }
-
     /// Covers the arithmetic between the loads and stores of a nest, under the rules that are about scalars alone.
     fn cover_scalars(&self, function: &Function, saturates: bool, is_unfused: bool) -> Option<Cover> {
         let is_scalar = |op: Op| matches!(op, Op::Const(_) | Op::Prim(_) | Op::Convert(_) | Op::If);
@@ -306,19 +247,6 @@ impl Setup {
             .optimize(function, &Target { is_unfused, ..self.target() })
             .ok()
             .map(|found| found.cover)
-    }
-
-    fn scanning(&self) -> Scanning {
-        let figure = |name: &str| {
-            self.model.figure(name, &self.target()).filter(|_| self.options.optimize).unwrap_or(f64::INFINITY)
-        };
-        Scanning {
-            stream_bytes: figure("stream-bytes"),
-            stream_row_bytes: figure("stream-row-bytes"),
-            fetch_bytes: figure("fetch-bytes"),
-            fetch_step_bytes: figure("fetch-step-bytes"),
-            search_block: figure("search-block"),
-        }
     }
 
     fn target(&self) -> Target {

@@ -39,6 +39,8 @@ pub struct Options {
     pub rules: Vec<Source>,
     /// The names of rules and of rule files that are turned off.
     pub without: Vec<String>,
+    /// The schedule rules that apply wherever they are legal, whatever they cost.
+    pub schedules: Vec<String>,
     /// The name of a shipped cost model, or the path of a cost file.
     pub cost: String,
     /// How the cheapest program is looked for.
@@ -80,6 +82,7 @@ impl Default for Options {
             default_rules: true,
             rules: Vec::new(),
             without: Vec::new(),
+            schedules: Vec::new(),
             cost: "cycles".to_owned(),
             extractor: Extractor::default(),
             node_limit: None,

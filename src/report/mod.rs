@@ -19,6 +19,7 @@ use crate::ir::Op;
 use crate::rewrite::journal::Refusals;
 use crate::rewrite::rules::RuleSet;
 use crate::rewrite::{Activity, Profile, Stop};
+use crate::schedule::trace::Nest;
 pub(crate) use cover::covers;
 pub(crate) use loops::{loops, object_loops};
 pub(crate) use status::Status;
@@ -110,6 +111,16 @@ impl Report {
             Some(format!("the cover of phase `{}` stopped at its limit of {}", phase.name, phase.cover_stop?.name()))
         });
         phases.chain(covers).chain(retreat)
+    }
+
+    /// Adds what the schedule rules did.
+    pub fn add_schedules(&mut self, nests: &[Nest]) {
+        for nest in nests {
+            let applied = nest.rules.iter().map(|name| (name.clone(), Activity { applied: 1, ..Activity::default() }));
+            for (name, activity) in nest.profile.iter().cloned().chain(applied) {
+                self.rules.entry(name.to_string()).or_default().add(activity);
+            }
+        }
     }
 
     pub fn add_profile(&mut self, rules: &RuleSet, (profile, refusals): (Profile, Refusals)) {

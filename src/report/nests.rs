@@ -2,14 +2,15 @@
 
 use std::fmt::Write;
 
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use super::json::number;
 use super::table::short;
 use crate::ir::{Site, Sites};
 use crate::nest::depend::Dependence;
+use crate::nest::steps::Refusal;
 use crate::nest::{Branch, Hindrance};
-use crate::schedule::trace::{Nest, ScalarLoop};
+use crate::schedule::trace::{Nest, ScalarLoop, Trial, Verdict};
 use crate::source::Location;
 
 /// A loop is *hot* if it typically runs so many iterations, and takes this share of all the time.
@@ -48,6 +49,7 @@ fn test(kind: Branch) -> [&'static str; 2] {
         Branch::Apart => {
             ["no written array overlaps another, and no row the next", "each innermost loop is on its own"]
         }
+        Branch::Large => ["the sizes are as large as the schedule asks", "the next cheapest runs"],
         _ => [
             "an innermost loop's accesses are further apart than its vectors are long, or not apart at all",
             "it runs on scalars",
@@ -55,16 +57,59 @@ fn test(kind: Branch) -> [&'static str; 2] {
     }
 }
 
+fn reason(refusal: &Refusal, sites: &Sites) -> String {
+    match refusal {
+        Refusal::Dependence(found) => dependence(found, sites),
+        Refusal::Shape(matter) => (*matter).to_owned(),
+    }
+}
+
+/// A rule with the values of its parameters.
+fn choice(trial: &Trial) -> String {
+    let values = trial.values.iter().map(|(name, value)| format!(" {name}={}", short(*value)));
+    trial.rule.to_string() + &values.collect::<String>()
+}
+
+/// The trials that lost, cheapest first, with what the whole nest would have cost.
+fn losers(nest: &Nest) -> Vec<(&Trial, f64)> {
+    let cost = |it: &Trial| if let Verdict::Lost(excess) = it.verdict { Some(nest.cost + excess) } else { None };
+    let mut all: Vec<(&Trial, f64)> = nest.trials.iter().filter_map(|it| Some((it, cost(it)?))).collect();
+    all.sort_by(|x, y| x.1.total_cmp(&y.1));
+    all
+}
+
+/// The trials that were refused, each with its step and the reason, without repeats.
+fn refusals<'a>(nest: &'a Nest, sites: &Sites) -> Vec<(&'a Trial, &'a str, String)> {
+    let mut all: Vec<(&Trial, &str, String)> = Vec::new();
+    for trial in &nest.trials {
+        if let Verdict::Refused(step, why) = &trial.verdict {
+            let why: String = reason(why, sites);
+            let is_new: bool = !all.iter().any(|it| (&it.0.rule, it.1, &it.2) == (&trial.rule, step, &why));
+            all.extend(is_new.then_some((trial, step.as_str(), why)));
+        }
+    }
+    all
+}
+
 pub(crate) fn json(nests: &[Nest], sites: &Sites) -> Value {
     let one = |nest: &Nest| {
         let refusal = |it: &ScalarLoop| json!({ "schedule": "vectorize", "step": "vectorize", "reason": cause(it, sites), "line": it.location.as_ref().map(line) });
+        let others = nest.rivals.iter().map(|&(name, cost)| json!({ "schedule": name, "cost": number(cost) }));
+        let rivals = losers(nest).into_iter().map(|(trial, cost)| {
+            let values = trial.values.iter().map(|(name, value)| (name.clone(), number(*value)));
+            json!({ "schedule": *trial.rule, "cost": number(cost), "choices": values.collect::<Map<String, Value>>() })
+        });
+        let refused = refusals(nest, sites).into_iter().map(|(trial, step, reason)| {
+            json!({ "schedule": *trial.rule, "step": step, "reason": reason, "line": trial.location.as_ref().map(line) })
+        });
         json!({
             "line": nest.locations.first().map(line),
-            "schedules": nest.steps,
+            "schedules": nest.rules.iter().map(|it| &**it).collect::<Value>(),
+            "steps": nest.steps,
             "cost": number(nest.cost),
             "vector": nest.has_lanes,
-            "rivals": nest.rivals.iter().map(|&(name, cost)| json!({ "schedule": name, "cost": number(cost) })).collect::<Value>(),
-            "refused": nest.scalars.iter().map(refusal).collect::<Value>(),
+            "rivals": rivals.chain(others).collect::<Value>(),
+            "refused": refused.chain(nest.scalars.iter().map(refusal)).collect::<Value>(),
             "tests": nest.tests.iter().map(|&kind| test(kind)[0]).collect::<Value>(),
         })
     };
@@ -86,16 +131,23 @@ pub(crate) fn hot_scalar_loops(nests: &[Nest], sites: &Sites) -> Vec<String> {
 /// Each nest of the source with its steps, its rivals and its versions.
 pub(crate) fn text(nests: &[Nest], sites: &Sites) -> String {
     let mut out: String = String::new();
-    for (nest, location) in nests.iter().filter_map(|nest| Some((nest, nest.locations.first()?))) {
+    for (position, nest) in nests.iter().enumerate() {
+        let place: String =
+            nest.locations.first().map_or_else(|| format!("nest {}", position + 1), Location::to_string);
         let steps: String = if nest.steps.is_empty() { "as written".to_owned() } else { nest.steps.join(", ") };
-        let rivals: Vec<String> = nest.rivals.iter().map(|&(name, cost)| format!("{name} {}", short(cost))).collect();
         let lanes: &str = if nest.has_lanes { "vectors" } else { "scalars" };
-        _ = writeln!(
-            out,
-            "{location}: nest on {lanes}: {steps}; cost {} (against {})",
-            short(nest.cost),
-            rivals.join(", ")
-        );
+        _ = writeln!(out, "{place}: nest on {lanes}: {steps}; cost {}", short(nest.cost));
+        for rule in &nest.rules {
+            let won = nest.trials.iter().find(|it| it.rule == *rule && matches!(it.verdict, Verdict::Won));
+            _ = writeln!(out, "  applied {}", won.map_or_else(|| rule.to_string(), choice));
+        }
+        let others = nest.rivals.iter().map(|&(name, cost)| (name.to_owned(), cost));
+        for (name, cost) in losers(nest).into_iter().map(|(trial, cost)| (choice(trial), cost)).chain(others) {
+            _ = writeln!(out, "  rival {name}: cost {}", short(cost));
+        }
+        for (trial, step, reason) in refusals(nest, sites) {
+            _ = writeln!(out, "  refused {} at {step}: {reason}", trial.rule);
+        }
         if nest.steps == ["lift"] {
             _ = writeln!(out, "  tests at the entry that the lifted terms hold; else the statements run");
         }

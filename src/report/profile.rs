@@ -40,7 +40,12 @@ impl Profile {
     fn idle<'a>(&self, set: &'a RuleSet) -> Vec<&'a str> {
         let fired: BTreeSet<&str> =
             self.rules.iter().filter(|(_, (_, programs))| *programs > 0).map(|(name, _)| name.as_str()).collect();
-        set.by_name().map(|directions| directions[0].name.as_str()).filter(|name| !fired.contains(name)).collect()
+        let schedules = set.schedules.iter().filter(|rule| !rule.is_off).map(|rule| &*rule.name);
+        set.by_name()
+            .map(|directions| directions[0].name.as_str())
+            .chain(schedules)
+            .filter(|name| !fired.contains(name))
+            .collect()
     }
 
     /// The rules that matched, slowest first.

@@ -8,11 +8,10 @@ use rustc_hash::FxHashMap;
 use super::clean::clean;
 use super::code::{Code, Range, Scope};
 use super::loops::{self, Address, Carried, Procedure, Var};
-use super::nest::Argument;
 use super::trace::Nest;
-use super::{Settings, reuse};
+use super::{Argument, Settings, reuse};
 use crate::ir::{Prim, Scalar};
-use crate::nest::{Access, Block, Branch, Builder, Expr, If, Loop, Marks, Poly, Stmt};
+use crate::nest::{Access, Block, Branch, Bucket, Builder, Expr, If, Loop, Marks, Poly, Stmt};
 
 struct Flattener<'a> {
     b: &'a Builder,
@@ -146,7 +145,7 @@ impl Flattener<'_> {
 
     fn branch(&mut self, branch: &If) {
         let arm = |this: &mut Self, at: usize| match (branch.kind, at) {
-            (Branch::Apart, 0) => this.region(&branch.arms[0]),
+            (Branch::Apart, 0) if this.settings.tunes => this.region(&branch.arms[0]),
             _ => this.block(&branch.arms[at]),
         };
         let results: Vec<Var> = match self.b.truth_of(branch.cond) {
@@ -169,8 +168,7 @@ impl Flattener<'_> {
         let free: Vec<Var> = block.free().into_iter().filter(|&var| self.b.constant(var).is_none()).collect();
         let mut procedure: Procedure = flatten(self.b, &free, block, self.settings, &[], &mut []);
         let arrays = free.iter().zip(&procedure.params).filter(|(var, _)| self.b.is_array(**var));
-        let arguments: Vec<Argument> =
-            arrays.map(|(_, &pointer)| Argument { pointer, extents: None, lengths: None, is_scratch: false }).collect();
+        let arguments: Vec<Argument> = arrays.map(|(_, &pointer)| Argument { pointer, lengths: None }).collect();
         let passes: Vec<&'static str> = self.settings.tune(&mut procedure, &arguments);
         let first = block.all().filter_map(Stmt::as_loop).find_map(|repeated| repeated.marks.location.as_ref());
         self.nests
@@ -202,8 +200,25 @@ impl Flattener<'_> {
         };
         let carried: Vec<Carried> = repeated.carried.iter().zip(vars).zip(inits).map(carry).collect();
         let Marks { vector, descends, independent, .. } = repeated.marks;
-        let flat: loops::Loop =
-            loops::Loop { carried, test, vector, descends, independent, ..loops::Loop::plain(index, range, body) };
+        let bucket = |it: &Bucket| {
+            let (pointer, count): (Var, Var) = (self.value(it.array), self.poly(&it.count));
+            loops::Buckets {
+                pointer,
+                elem: self.b.array(it.array).elem,
+                extents: vec![self.code.with(Prim::Max, count, 0)],
+                prim: it.prim,
+            }
+        };
+        let buckets: Vec<loops::Buckets> = repeated.marks.buckets.iter().map(bucket).collect();
+        let flat: loops::Loop = loops::Loop {
+            carried,
+            test,
+            vector,
+            descends,
+            independent,
+            buckets,
+            ..loops::Loop::plain(index, range, body)
+        };
         self.code.push(loops::Stmt::Loop(Box::new(flat)));
     }
 }

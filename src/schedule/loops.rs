@@ -172,8 +172,6 @@ pub(crate) struct Loop {
     /// If there are any, the loop would be `independent` but for them.
     pub buckets: Vec<Buckets>,
     pub spares: Vec<Spare>,
-    /// Whether it is what [`super::nest`] made of a nest, or kept for small sizes, and so is not rewritten again.
-    pub is_tuned: bool,
 }
 
 /// An array that a loop touches only to combine values into its elements with `prim`, in an order that is free.
@@ -267,7 +265,6 @@ impl Loop {
             independent: false,
             buckets: Vec::new(),
             spares: Vec::new(),
-            is_tuned: false,
         }
     }
 }

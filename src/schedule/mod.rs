@@ -12,15 +12,17 @@ pub(crate) mod loops;
 mod memory;
 mod merge;
 mod narrow;
-mod nest;
 mod overlap;
 mod place;
 mod plain;
+mod propagate;
 mod raise;
 mod reuse;
+pub(crate) mod search;
 mod share;
 mod strategy;
 mod stream;
+mod terms;
 mod threads;
 pub(crate) mod trace;
 mod walk;
@@ -31,14 +33,11 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use crate::cover::{Action, Cover, Estimates};
-use crate::ir::plain::{Origin, Region};
+use crate::ir::plain::Region;
 use crate::ir::{Function, Instance, Math, Op, Param, Tensor};
-use crate::nest::price::Prices;
-use crate::nest::{Builder, Target};
+use crate::nest::Target;
 use crate::source::Result;
 use loops::{LoopProgram, Procedure, Var};
-use nest::Argument;
-pub(crate) use nest::Tuning;
 use place::Placement;
 pub(crate) use plain::Caller;
 pub(crate) use threads::{Threads, split};
@@ -68,17 +67,22 @@ pub(crate) struct Scanning {
     /// The fewest bytes that a loop's rows span if they are to be fetched ahead, and the most from one to the next.
     pub fetch_bytes: f64,
     pub fetch_step_bytes: f64,
-    /// How many iterations of a search are probed at once.
-    pub search_block: f64,
+}
+
+/// An array that a procedure is given. No two of them overlap, unless both are only read.
+struct Argument {
+    pointer: Var,
+    /// A shape that no access leaves, if one is known.
+    lengths: Option<Vec<Var>>,
 }
 
 /// How loops are to be scheduled.
 pub(crate) struct Settings<'a> {
     /// Without it, statements run as they were written and the loops of terms as they were emitted.
     pub tunes: bool,
-    pub tuning: Tuning,
+    pub target: &'a Target,
+    pub schedules: &'a search::Rules,
     pub scanning: Scanning,
-    pub prices: Prices,
     /// Those of the entry's arguments.
     pub estimates: &'a Estimates,
     pub rules: algebra::Rules<'a>,
@@ -89,7 +93,7 @@ pub(crate) struct Settings<'a> {
 /// All that runs when the entry is called.
 pub(crate) struct Scheduled {
     pub loops: LoopProgram,
-    /// Those of the statements, if it has an origin.
+    /// Those of the statements if it has an origin, and else those of the terms.
     pub nests: Vec<Nest>,
     /// Whether the lifted terms are part of it.
     pub is_lifted: bool,
@@ -97,30 +101,21 @@ pub(crate) struct Scheduled {
 
 impl Settings<'_> {
     fn target(&self, signed_wraps: bool) -> Target {
-        Target { math: self.tuning.math, vector_bytes: self.tuning.vector_bytes, signed_wraps, prices: self.prices }
+        Target { signed_wraps, ..self.target.clone() }
     }
 
-    /// Runs the passes over a procedure in which different pointers lead to different memory, and gives the names of
-    /// those that reordered anything.
+    /// Marks the vector loops of a procedure in which different pointers lead to different memory, and gives the names
+    /// of the marks that give lanes to a loop.
     fn tune(&self, procedure: &mut Procedure, arguments: &[Argument]) -> Vec<&'static str> {
-        let Settings { tuning, scanning, .. } = self;
-        let mut passes: Vec<&'static str> = nest::tune(procedure, arguments, tuning);
-        if tuning.vector_bytes > 0 {
-            passes.extend(nest::search::probe(procedure, scanning.search_block, tuning.math).then_some("probe"));
-            stream::mark(procedure, arguments, scanning);
-            fetch::mark(procedure, scanning);
-            passes.extend(filter::mark(procedure, tuning.vector_bytes).then_some("compress"));
+        let mut passes: Vec<&'static str> = Vec::new();
+        if self.target.vector_bytes > 0 {
+            stream::mark(procedure, arguments, &self.scanning);
+            fetch::mark(procedure, &self.scanning);
+            passes.extend(filter::mark(procedure, self.target.vector_bytes).then_some("compress"));
             overlap::mark(procedure);
         }
         narrow::narrow(procedure);
         passes
-    }
-
-    /// The outermost loops of a procedure that has these parameters.
-    pub fn nests(&self, procedure: &Procedure, params: &[Param]) -> Vec<Nest> {
-        let mut b: Builder = Builder::new(self.target(true));
-        let (_, body) = raise::raise(&mut b, procedure, params, self.estimates);
-        Nest::all_of(&b, &body)
     }
 }
 
@@ -128,7 +123,8 @@ impl Schedule {
     /// Only a function that was lifted from C depends on its caller. `lifts` says whether its terms are to run where
     /// they may. Without that, prices do.
     pub fn for_caller(&self, entry: &Function, caller: Caller, settings: &Settings, lifts: Option<bool>) -> Scheduled {
-        let tuned = || {
+        let of_terms: RefCell<Vec<Nest>> = RefCell::default();
+        let tuned = |rivals: Option<&[Nest]>| {
             let mut loops: LoopProgram = LoopProgram::clone(&self.loops);
             for (position, procedure) in loops.procedures.iter_mut().enumerate() {
                 if entry.origin.is_some() && caller == Caller::Pointers {
@@ -136,37 +132,36 @@ impl Schedule {
                     clean::clean(procedure);
                 }
                 if settings.tunes {
-                    let arguments: Vec<Argument> =
-                        if position == 0 { arguments(entry, procedure, caller) } else { Vec::new() };
+                    let params: &[Param] = if position == 0 { &entry.params } else { &[] };
+                    let arguments: Vec<Argument> = arguments(params, procedure);
+                    propagate::propagate(procedure, &arguments.iter().map(|it| it.pointer).collect::<Vec<Var>>());
+                    if position == 0 && rivals.is_some_and(|it| !terms::may_beat(procedure, params, settings, it)) {
+                        return None;
+                    }
+                    of_terms.borrow_mut().extend(terms::schedule(procedure, params, settings));
                     settings.tune(procedure, &arguments);
                 }
             }
-            loops
+            Some(loops)
         };
-        match entry.origin.as_deref() {
-            Some(origin) => {
-                let lifted: plain::Lifted =
-                    plain::Lifted { function: entry, loops: &self.loops, tuned: &tuned, copies: self.copies, lifts };
-                plain::dispatch(&lifted, origin, caller, settings)
-            }
-            None => Scheduled { loops: tuned(), nests: Vec::new(), is_lifted: true },
-        }
+        let Some(origin) = entry.origin.as_deref() else {
+            let loops: LoopProgram = tuned(None).expect("terms without rivals are scheduled");
+            return Scheduled { loops, nests: of_terms.take(), is_lifted: true };
+        };
+        let lifted: plain::Lifted =
+            plain::Lifted { function: entry, loops: &self.loops, tuned: &tuned, copies: self.copies, lifts };
+        let mut scheduled: Scheduled = plain::dispatch(&lifted, origin, caller, settings);
+        scheduled.nests.iter_mut().filter(|_| scheduled.is_lifted).for_each(|nest| nest.take_rules(&of_terms.borrow()));
+        scheduled
     }
 }
 
-/// The arrays among the parameters of the entry. A bare pointer has the shape that is declared, if one is.
-fn arguments(entry: &Function, procedure: &Procedure, caller: Caller) -> Vec<Argument> {
-    let origin: Option<&Origin> = entry.origin.as_deref().filter(|_| caller == Caller::Pointers);
+/// The arrays among the parameters of a procedure.
+fn arguments(params: &[Param], procedure: &Procedure) -> Vec<Argument> {
     let (mut rest, mut arguments): (&[Var], Vec<Argument>) = (&procedure.params, Vec::new());
-    for (position, param) in entry.params.iter().enumerate() {
+    for param in params {
         let words: &[Var] = rest.split_off(..1 + param.dims.len()).expect("each parameter has its words");
-        let exists: bool = origin.is_none_or(|origin| origin.is_as_declared(position));
-        arguments.extend((words.len() > 1).then(|| Argument {
-            pointer: words[0],
-            extents: exists.then(|| words[1..].to_vec()),
-            lengths: Some(words[1..].to_vec()),
-            is_scratch: origin.is_some_and(|origin| origin.is_scratch(position)),
-        }));
+        arguments.extend((words.len() > 1).then(|| Argument { pointer: words[0], lengths: Some(words[1..].to_vec()) }));
     }
     arguments
 }

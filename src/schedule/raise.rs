@@ -1,6 +1,8 @@
 //! From a loop program back to nests: addresses become subscripts again.
 
-use rustc_hash::FxHashMap;
+use std::sync::Arc;
+
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::loops::{self, Address, POINTER, Procedure, Var};
 use super::memory::Classes;
@@ -8,48 +10,139 @@ use crate::cover::Estimates;
 use crate::ir::{Const, Param, Prim, Scalar, Site};
 use crate::nest::{Access, Array, Block, Branch, Builder, Loop, Marks, Poly, Stmt};
 
+/// How many definitions are followed from a variable that statements take from around them.
+const DEPTH_LIMIT: usize = 24;
+
+/// What statements need to know of their procedure.
+pub(super) struct Surroundings {
+    types: Vec<Scalar>,
+    classes: Classes,
+    /// The name of each class that is an argument, the type of each such array, and what the parameters typically hold.
+    names: FxHashMap<Var, Arc<str>>,
+    elems: FxHashMap<Var, Scalar>,
+    typical: FxHashMap<Var, Const>,
+    /// The constants, the pointers and the index arithmetic.
+    exprs: FxHashMap<Var, loops::Expr>,
+}
+
 struct Raiser<'a, 'b> {
     b: &'b mut Builder,
-    procedure: &'a Procedure,
-    classes: Classes,
-    /// The name of each class that is an argument.
-    names: FxHashMap<Var, &'a str>,
+    surroundings: &'a Surroundings,
     values: FxHashMap<Var, Var>,
     /// For a pointer to an element: its array, its position, and the size of an element.
     places: FxHashMap<Var, (Var, Poly, usize)>,
 }
 
-/// A procedure's parameters and its closed body. `params` say what its words are, and `estimates` what they typically hold.
+/// A procedure's parameters and its closed body.
 pub(super) fn raise(
     b: &mut Builder,
     procedure: &Procedure,
     params: &[Param],
     estimates: &Estimates,
 ) -> (Vec<Var>, Block) {
-    let (classes, names, values, places) =
-        (Classes::of(procedure), FxHashMap::default(), FxHashMap::default(), FxHashMap::default());
-    let mut raiser: Raiser = Raiser { b, procedure, classes, names, values, places };
-    let words: Vec<Var> = procedure.params.iter().map(|&word| raiser.define(word)).collect();
-    let mut rest: &[Var] = &procedure.params;
-    for (position, param) in params.iter().enumerate() {
-        let Some([first, extents @ ..]) = rest.split_off(..1 + param.dims.len()) else { break };
-        let typical =
-            (0..extents.len()).map(|axis| estimates.extents.get(&(position, axis)).map(|&it| Const::index(it)));
-        for (word, value) in extents.iter().zip(typical).chain([(first, estimates.values.get(&position).copied())]) {
-            value.into_iter().for_each(|value| raiser.b.expect(raiser.values[word], value));
-        }
-        if !extents.is_empty() {
-            raiser.names.entry(raiser.classes.class(*first)).or_insert(&param.name);
-            raiser.declare(*first, param.elem);
-        }
+    let (inputs, body) =
+        Surroundings::of(procedure, params, estimates).raise(b, &procedure.body.stmts, &procedure.body.yields);
+    (inputs.into_iter().map(|[_, own]| own).collect(), body)
+}
+
+/// The statements of a list and all inside them.
+fn all(stmts: &[loops::Stmt]) -> Vec<&loops::Stmt> {
+    let (mut found, mut at): (Vec<&loops::Stmt>, usize) = (stmts.iter().collect(), 0);
+    while let Some(&stmt) = found.get(at) {
+        found.extend(stmt.blocks().into_iter().flat_map(|block| &block.stmts));
+        at += 1;
     }
-    let yields: Vec<Var> = raiser.block(&procedure.body);
-    (words, raiser.b.finish(yields))
+    found
+}
+
+impl Surroundings {
+    /// `params` say what the procedure's words are, and `estimates` what they typically hold.
+    pub fn of(procedure: &Procedure, params: &[Param], estimates: &Estimates) -> Surroundings {
+        let (classes, mut names, mut typical) = (Classes::of(procedure), FxHashMap::default(), FxHashMap::default());
+        let (mut rest, mut elems): (&[Var], FxHashMap<Var, Scalar>) = (&procedure.params, FxHashMap::default());
+        for (position, param) in params.iter().enumerate() {
+            let Some([first, extents @ ..]) = rest.split_off(..1 + param.dims.len()) else { break };
+            let sizes =
+                (0..extents.len()).map(|axis| estimates.extents.get(&(position, axis)).map(|&it| Const::index(it)));
+            let values = extents.iter().zip(sizes).chain([(first, estimates.values.get(&position).copied())]);
+            typical.extend(values.filter_map(|(&word, value)| Some((word, value?))));
+            if !extents.is_empty() {
+                elems.insert(*first, param.elem);
+                names.entry(classes.class(*first)).or_insert(param.name.as_str().into());
+            }
+        }
+        let arithmetic = |stmt: &loops::Stmt| {
+            let loops::Stmt::Let(var, expr) = stmt else { return None };
+            let is_index = |var: &Var| procedure.types[var.0 as usize].is_int();
+            let is_kept: bool = match expr {
+                loops::Expr::Const(_) | loops::Expr::Pointer(..) => true,
+                loops::Expr::Prim(prim, _) => {
+                    is_index(var)
+                        && matches!(prim, Prim::Add | Prim::Sub | Prim::Mul | Prim::Neg | Prim::Min | Prim::Max)
+                }
+                loops::Expr::Convert(from) => is_index(var) && is_index(from),
+                _ => false,
+            };
+            is_kept.then(|| (*var, expr.clone()))
+        };
+        let exprs: FxHashMap<Var, loops::Expr> =
+            all(&procedure.body.stmts).into_iter().filter_map(arithmetic).collect();
+        Surroundings { types: procedure.types.clone(), classes, names, elems, typical, exprs }
+    }
+
+    /// Some statements as a closed block, and each variable that they are given with the builder's own for it.
+    pub fn raise(&self, b: &mut Builder, stmts: &[loops::Stmt], yields: &[Var]) -> (Vec<[Var; 2]>, Block) {
+        let (inside, mut defined): (Vec<&loops::Stmt>, FxHashSet<Var>) = (all(stmts), FxHashSet::default());
+        for stmt in &inside {
+            defined.extend(stmt.results());
+            if let loops::Stmt::Loop(it) = stmt {
+                defined.extend(it.carried.iter().map(|carried| carried.var).chain([it.index]));
+            }
+        }
+        let uses = |stmt: &&loops::Stmt| {
+            stmt.blocks().into_iter().flat_map(|it| it.yields.clone()).chain(stmt.operands()).collect::<Vec<Var>>()
+        };
+        let mut raiser: Raiser =
+            Raiser { b, surroundings: self, values: FxHashMap::default(), places: FxHashMap::default() };
+        let mut inputs: Vec<[Var; 2]> = Vec::new();
+        for var in inside.iter().flat_map(uses).chain(yields.iter().copied()).filter(|var| !defined.contains(var)) {
+            raiser.bring(var, &mut inputs, DEPTH_LIMIT);
+        }
+        stmts.iter().for_each(|stmt| raiser.stmt(stmt));
+        let yields: Vec<Var> = raiser.values(yields);
+        let arrays: Vec<[Var; 2]> = inputs.iter().copied().filter(|&[_, own]| b.is_array(own)).collect();
+        for &[word, own] in &arrays {
+            let is_alone: bool =
+                arrays.iter().filter(|it| self.classes.class(it[0]) == self.classes.class(word)).count() == 1;
+            b.set_unaliased(own, is_alone);
+        }
+        let mut block: Block = b.finish(yields);
+        crate::nest::prune(&mut block);
+        (inputs, block)
+    }
 }
 
 impl Raiser<'_, '_> {
     fn ty(&self, var: Var) -> Scalar {
-        self.procedure.types[var.0 as usize]
+        self.surroundings.types[var.0 as usize]
+    }
+
+    /// Defines a variable from around the statements, by its arithmetic or else as an input.
+    fn bring(&mut self, var: Var, inputs: &mut Vec<[Var; 2]>, depth: usize) {
+        match self.surroundings.exprs.get(&var).filter(|_| depth > 0) {
+            _ if self.values.contains_key(&var) => {}
+            Some(expr) => {
+                expr.operands().into_iter().for_each(|operand| self.bring(operand, inputs, depth - 1));
+                let value: Var = self.expr(var, expr);
+                self.values.insert(var, value);
+            }
+            None => {
+                let own: Var = self.define(var);
+                self.surroundings.typical.get(&var).into_iter().for_each(|&value| self.b.expect(own, value));
+                self.surroundings.elems.get(&var).into_iter().for_each(|&elem| _ = self.declare(var, elem));
+                inputs.push([var, own]);
+            }
+        }
     }
 
     fn define(&mut self, var: Var) -> Var {
@@ -64,19 +157,12 @@ impl Raiser<'_, '_> {
 
     /// Has the builder know a pointer as an array.
     fn declare(&mut self, pointer: Var, elem: Scalar) -> Var {
-        let (own, name) =
-            (self.values[&pointer], self.names.get(&self.classes.class(pointer)).copied().unwrap_or("a temporary"));
+        let (own, class): (Var, Var) = (self.values[&pointer], self.surroundings.classes.class(pointer));
+        let name: Arc<str> = self.surroundings.names.get(&class).cloned().unwrap_or_else(|| "a temporary".into());
         if !self.b.is_array(own) {
             self.b.set_array(
                 own,
-                Array {
-                    name: name.into(),
-                    elem,
-                    is_unaliased: false,
-                    is_punned: true,
-                    strides: Vec::new(),
-                    table: None,
-                },
+                Array { name, elem, is_unaliased: false, is_punned: true, strides: Vec::new(), table: None },
             );
         }
         own
@@ -116,19 +202,13 @@ impl Raiser<'_, '_> {
                 self.b.push(Stmt::Store(access, self.values[var]));
             }
             loops::Stmt::If(branch) => {
-                let Raiser { b, procedure, classes, names, values, places } = self;
+                let Raiser { b, surroundings, values, places } = self;
                 let kind: Branch = if branch.counted { Branch::Program } else { Branch::Guard };
                 let results: Vec<Var> = b.branch(values[&branch.cond], kind, |b, holds| {
-                    let taken = (
-                        std::mem::take(classes),
-                        std::mem::take(names),
-                        std::mem::take(values),
-                        std::mem::take(places),
-                    );
                     let mut inner: Raiser =
-                        Raiser { b, procedure, classes: taken.0, names: taken.1, values: taken.2, places: taken.3 };
+                        Raiser { b, surroundings, values: std::mem::take(values), places: std::mem::take(places) };
                     let yields: Vec<Var> = inner.block(if holds { &branch.then } else { &branch.otherwise });
-                    (*classes, *names, *values, *places) = (inner.classes, inner.names, inner.values, inner.places);
+                    (*values, *places) = (inner.values, inner.places);
                     yields
                 });
                 self.values.extend(branch.results.iter().copied().zip(results));
@@ -181,7 +261,8 @@ impl Raiser<'_, '_> {
         });
         let nexts: Vec<Var> = self.block(&repeated.body);
         let vector = repeated.vector.or(repeated.is_filter.then_some(loops::Vector { unroll: 1 }));
-        let marks: Marks = Marks { vector, independent: repeated.independent, ..Marks::default() };
+        let marks: Marks =
+            Marks { vector, independent: repeated.independent || !repeated.buckets.is_empty(), ..Marks::default() };
         let mut raised: Loop = self.b.close_loop(index, [&vars, &inits, &nexts], test, marks);
         raised.carried.iter_mut().zip(&repeated.carried).for_each(|(own, original)| own.reduction = original.reduction);
         let results: Vec<Var> = self.b.add(raised);

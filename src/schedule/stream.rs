@@ -6,11 +6,10 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::Scanning;
 use super::code::{Code, Range, Scope};
 use super::loops::{Address, Block, Expr, Loop, Procedure, Stmt, Stream, Var};
 use super::memory::{Classes, Effects};
-use super::nest::Argument;
+use super::{Argument, Scanning};
 use crate::ir::{ELEMENT_LIMIT, Prim};
 
 /// How deep in loops and branches vector loops are looked for.

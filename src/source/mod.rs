@@ -1,5 +1,6 @@
 //! Text that users wrote: decoding it, pointing into it, and reporting mistakes in it.
 
+pub(crate) mod arithmetic;
 mod decode;
 mod error;
 pub(crate) mod input;

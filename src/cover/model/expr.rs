@@ -1,6 +1,8 @@
 //! Cost expressions: arithmetic over what a production can read of its place in the program.
 
 use crate::ir::Prim;
+use crate::nest::price::{FIGURES, Figure};
+use crate::source::arithmetic::{OPERATIONS, Operation};
 use crate::source::sexp::Sexp;
 use crate::source::{Result, Source};
 
@@ -16,6 +18,8 @@ macro_rules! quantities {
             Combines(Prim),
             /// A `(before PHASE)` that holds.
             Later,
+            /// A figure of a scheduled loop.
+            Loop(Figure),
         }
 
         const QUANTITIES: &[(&str, Quantity)] = &[$(($name, Quantity::$variant),)*];
@@ -49,27 +53,6 @@ quantities! {
     Tiled "tiled",
     Leader "leader",
 }
-
-type Operation = fn(f64, f64) -> f64;
-
-/// Zero times anything is zero, so that work that never runs is free whatever its price.
-const OPERATIONS: &[(&str, Operation)] = &[
-    ("+", |a, b| a + b),
-    ("-", |a, b| a - b),
-    ("*", |a, b| if a == 0.0 || b == 0.0 { 0.0 } else { a * b }),
-    ("/", |a, b| a / b),
-    ("min", f64::min),
-    ("max", f64::max),
-    ("pow", f64::powf),
-    ("<", |a, b| f64::from(a < b)),
-    ("<=", |a, b| f64::from(a <= b)),
-    (">", |a, b| f64::from(a > b)),
-    (">=", |a, b| f64::from(a >= b)),
-    ("==", |a, b| f64::from(a == b)),
-    ("!=", |a, b| f64::from(a != b)),
-    ("and", |a, b| f64::from(a != 0.0 && b != 0.0)),
-    ("or", |a, b| f64::from(a != 0.0 || b != 0.0)),
-];
 
 #[derive(Clone, Debug)]
 pub(crate) enum Expr {
@@ -140,6 +123,9 @@ impl Expr {
         if let Some(position) = definitions.iter().position(|(name, _)| name == word) {
             return Ok(Expr::Defined(position));
         }
+        if let Some(&(_, figure)) = FIGURES.iter().find(|(name, _)| *name == word) {
+            return Ok(Expr::Read(Quantity::Loop(figure)));
+        }
         match QUANTITIES.iter().find(|(name, _)| *name == word) {
             Some((_, Quantity::Runs | Quantity::Cost)) if !in_total => {
                 Err(source.error(sexp.span, format!("`{word}` can be read only in `total`")))
@@ -169,6 +155,36 @@ impl Expr {
         limit.checked_sub(1)?;
         let mut parts = parts.iter().chain(caches.iter().map(|(_, size)| size));
         parts.try_fold(1, |size, part| Some(size + part.size(definitions, limit.checked_sub(size)?)?))
+    }
+
+    /// Adds the definitions that the expression itself names.
+    pub fn reads(&self, found: &mut Vec<usize>) {
+        match self {
+            Expr::Defined(position) => found.push(*position),
+            Expr::Cache(bytes) => bytes.reads(found),
+            Expr::Apply(_, parts) => parts.iter().for_each(|part| part.reads(found)),
+            Expr::If(parts) => parts.iter().for_each(|part| part.reads(found)),
+            _ => {}
+        }
+    }
+
+    /// The expression with its definitions written out, and with what `known` tells worked out.
+    pub fn specialized(&self, definitions: &Definitions, known: &dyn Fn(Quantity) -> Option<f64>) -> Expr {
+        let inner = |part: &Expr| part.specialized(definitions, known);
+        let simpler: Expr = match self {
+            Expr::Read(quantity) => known(*quantity).map_or(self.clone(), Expr::Number),
+            Expr::Defined(position) => inner(&definitions[*position].1),
+            Expr::Apply(operation, parts) => Expr::Apply(*operation, parts.iter().map(inner).collect()),
+            Expr::If(parts) => Expr::If(Box::new(parts.each_ref().map(inner))),
+            _ => self.clone(),
+        };
+        match simpler {
+            Expr::Apply(_, ref parts) if parts.iter().all(|it| matches!(it, Expr::Number(_))) => {
+                Expr::Number(simpler.value(definitions, &[], &mut |_| 0.0))
+            }
+            Expr::If(parts) if let Expr::Number(test) = parts[0] => parts[if test != 0.0 { 1 } else { 2 }].clone(),
+            _ => simpler,
+        }
     }
 
     /// Whether the expression itself, without its definitions, asks if this phase is still to come.

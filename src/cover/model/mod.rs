@@ -4,11 +4,13 @@ pub(super) mod expr;
 pub(super) mod production;
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::Target;
 use crate::ir::{Math, Routine};
+use crate::nest::price::{Figures, Formulas};
 use crate::source::sexp::{self, Sexp};
-use crate::source::{Error, Result, Source, one_of};
+use crate::source::{Error, Location, Result, Source, one_of};
 use expr::{Definitions, Expr, Quantity};
 use production::{GOALS, Production, Reader};
 
@@ -20,9 +22,24 @@ macro_rules! shipped {
 
 const SHIPPED: &[(&str, &str)] = shipped!["cycles", "latency", "flops", "memory", "size", "grammar"];
 
-/// What holds before a model's first form. The definitions are the first three, as [`Expr::Cache`] expects.
-const PRELUDE: &str =
-    "(define l1-bytes 32768) (define l2-bytes 1048576) (define l3-bytes 16777216) (total (* cost runs))";
+/// What holds before a model's first form. Its first three definitions are those that [`Expr::Cache`] expects.
+const PRELUDE: &str = include_str!("../../../rules/costs/loops.cost");
+
+/// Definitions that earlier releases read, with their values. Saved files may still read or set them.
+const RETIRED: [(&str, f64); 12] = [
+    ("tile-work", 4096.0),
+    ("tile-panel-bytes", 131_072.0),
+    ("tile-line-bytes", 256.0),
+    ("tile-block-bytes", 2_097_152.0),
+    ("elimination-steps", 32.0),
+    ("sweep-bytes", 32_768.0),
+    ("jam-rows", 8.0),
+    ("strip-bytes", 128.0),
+    ("stagger-trips", 64.0),
+    ("alternate-sweeps", 3.0),
+    ("wave-bytes", 262_144.0),
+    ("wave-step-bytes", 16_384.0),
+];
 
 /// How many files may extend one another in a row.
 const EXTEND_LIMIT: usize = 16;
@@ -37,6 +54,8 @@ pub(crate) struct Model {
     pub(super) definitions: Definitions,
     /// What one use of a production adds to a program's cost.
     pub(super) total: Expr,
+    /// The definitions of files that are not shipped, by position.
+    stated: Vec<(usize, Location)>,
 }
 
 impl Model {
@@ -57,9 +76,11 @@ impl Model {
             nonterminals: GOALS.map(|(name, _)| name.to_owned()).into(),
             definitions: Vec::new(),
             total: Expr::Number(0.0),
+            stated: Vec::new(),
         };
         let default: Source = Source::new("", PRELUDE);
         model.add(&default, routines, 0)?;
+        model.definitions.extend(RETIRED.map(|(name, value)| (name.to_owned(), Expr::Number(value))));
         routines.iter().try_for_each(|routine| model.add_routine(routine, routines))?;
         model.add(source, routines, 0)?;
         model.check_nonterminals()?;
@@ -82,12 +103,47 @@ impl Model {
     /// The value of a definition, outside any program. It can read `threads`, `width` and `exact`; all else is 0.
     pub fn figure(&self, name: &str, target: &Target) -> Option<f64> {
         let (_, value) = self.definitions.iter().find(|(other, _)| other == name)?;
-        Some(value.value(&self.definitions, &[], &mut |quantity| match quantity {
-            Quantity::Threads => target.threads as f64,
-            Quantity::Width => target.vector_bytes as f64,
-            Quantity::Exact => f64::from(target.math == Math::Exact),
-            _ => 0.0,
-        }))
+        Some(value.value(&self.definitions, &[], &mut |quantity| of_target(quantity, target).unwrap_or(0.0)))
+    }
+
+    /// A definition as a function of the figures of a loop.
+    pub fn formula(&self, name: &str, target: &Target) -> Option<Formulas> {
+        let (_, value) = self.definitions.iter().find(|(other, _)| other == name)?;
+        let (value, caches) =
+            (value.specialized(&self.definitions, &|it| of_target(it, target)), self.definitions.clone());
+        Some(Formulas(Arc::new(move |figures: &Figures| {
+            let cycles: f64 = value
+                .value(&caches, &[], &mut |it| if let Quantity::Loop(figure) = it { figures[figure] } else { 0.0 });
+            if cycles.is_nan() { f64::INFINITY } else { cycles }
+        })))
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.definitions.iter().map(|(name, _)| name.as_str())
+    }
+
+    /// A warning for each definition of a user's that neither a price nor any of `outside` reads, directly or not.
+    pub fn unread(&self, outside: &[&str]) -> Vec<Error> {
+        let prices = self.productions.iter().flat_map(|it| it.when.iter().chain([&it.cost])).chain([&self.total]);
+        let (mut pending, mut is_read): (Vec<usize>, Vec<bool>) = (Vec::new(), vec![false; self.definitions.len()]);
+        prices.for_each(|price| price.reads(&mut pending));
+        pending.extend(self.names().enumerate().filter(|(_, name)| outside.contains(name)).map(|(at, _)| at));
+        while let Some(at) = pending.pop() {
+            if !std::mem::replace(&mut is_read[at], true) {
+                self.definitions[at].1.reads(&mut pending);
+            }
+        }
+        let warning = |(at, location): &(usize, Location)| {
+            let name: &str = &self.definitions[*at].0;
+            let warning: Error = Error::input(format!("nothing reads `{name}`")).at(location.clone());
+            match RETIRED.iter().any(|(other, _)| *other == name) {
+                true => warning.help("schedule rules and `loop-cycles` make this choice; `--without` turns a rule off"),
+                false => {
+                    warning.suggest(name, self.names().zip(&is_read).filter(|(_, is_read)| **is_read).map(|it| it.0))
+                }
+            }
+        };
+        self.stated.iter().filter(|(at, _)| !is_read[*at]).map(warning).collect()
     }
 
     /// Whether prices change once this phase has come.
@@ -180,11 +236,19 @@ impl Model {
             return Err(source.error(name.span, format!("`{word}` has a meaning already")));
         }
         let value: Expr = Expr::parse(source, value, &self.definitions, false)?;
-        match self.definitions.iter_mut().find(|(other, _)| other == word) {
-            Some((_, earlier)) => *earlier = value,
-            None => self.definitions.push((word.to_owned(), value)),
+        let earlier: Option<usize> = self.names().position(|other| other == word);
+        let at: usize = earlier.unwrap_or(self.definitions.len());
+        self.definitions.splice(at..at + usize::from(earlier.is_some()), [(word.to_owned(), value)]);
+        self.stated.retain(|(other, _)| *other != at);
+        if !source.name().is_empty()
+            && !SHIPPED.iter().any(|(name, text)| *name == source.name() && *text == source.text())
+        {
+            self.stated.push((at, source.at(name.span)));
         }
-        match self.definitions.iter().all(|(_, value)| value.size(&self.definitions, DEFINITION_LIMIT).is_some()) {
+        // Only a new value for an old name, and no plain number, can make other definitions larger.
+        let is_plain: bool = earlier.is_none() || matches!(self.definitions[at].1, Expr::Number(_));
+        let changed: &[(String, Expr)] = if is_plain { &self.definitions[at..=at] } else { &self.definitions };
+        match changed.iter().all(|(_, value)| value.size(&self.definitions, DEFINITION_LIMIT).is_some()) {
             true => Ok(()),
             false => Err(source.error(
                 name.span,
@@ -207,6 +271,15 @@ impl Model {
             }
         }
         Ok(())
+    }
+}
+
+fn of_target(quantity: Quantity, target: &Target) -> Option<f64> {
+    match quantity {
+        Quantity::Threads => Some(target.threads as f64),
+        Quantity::Width => Some(target.vector_bytes as f64),
+        Quantity::Exact => Some(f64::from(target.math == Math::Exact)),
+        _ => None,
     }
 }
 

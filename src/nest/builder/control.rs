@@ -159,6 +159,35 @@ impl Builder {
         yields.map(|_| Draft { block, assumed })
     }
 
+    /// Writes a closed block, to be copied at this place. What it assumes is assumed from now on.
+    pub fn sketch<E>(&mut self, work: impl FnOnce(&mut Builder) -> Result<Vec<Var>, E>) -> Result<Block, E> {
+        let mut error: Option<E> = None;
+        let draft: Option<Draft> = self.draft(|b| work(b).map_err(|why| error = Some(why)).ok());
+        let Some(Draft { mut block, assumed }) = draft else { return Err(error.expect("the work has failed")) };
+        self.assumed.extend(assumed);
+        crate::nest::prune(&mut block);
+        Ok(block)
+    }
+
+    /// A closed block that `work` makes, and what it has assumed.
+    pub fn draft_of(&mut self, work: impl FnOnce(&mut Builder) -> Option<Block>) -> Option<Draft> {
+        let before: usize = self.assumed.len();
+        let (block, assumed): (Option<Block>, _) = (work(self), self.assumed.split_off(before));
+        Some(Draft { block: block?, assumed })
+    }
+
+    /// Assumes what a draft does, in order to copy it.
+    pub fn assume_as(&mut self, draft: &Draft) {
+        self.assumed.extend(&draft.assumed);
+    }
+
+    /// Adds a branch between two drafts that were made at this place, and gives its results.
+    pub fn either(&mut self, cond: Var, kind: Branch, drafts: [Draft; 2]) -> Vec<Var> {
+        drafts.iter().for_each(|draft| self.assume_as(draft));
+        self.elements.clear();
+        self.merge(cond, kind, drafts.map(|draft| draft.block))
+    }
+
     /// Adds a draft that was made at this place, and gives its results.
     pub fn adopt(&mut self, draft: Draft) -> Vec<Var> {
         self.assumed.extend(draft.assumed);
@@ -172,7 +201,6 @@ impl Builder {
         self.enter(Scope::Loop);
         let index: Var =
             self.add_variable(Scalar::I64, Definition::Index { lo: lo.clone(), hi: hi.clone() }, self.depth());
-        self.open.last_mut().into_iter().for_each(|open| open.index = Some(index));
         (index, carried.into_iter().map(|like| self.fresh_like(like)).collect())
     }
 

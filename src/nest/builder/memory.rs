@@ -30,6 +30,10 @@ impl Builder {
         self.arrays.insert(pointer, array);
     }
 
+    pub fn set_unaliased(&mut self, pointer: Var, is_unaliased: bool) {
+        self.arrays.entry(pointer).and_modify(|array| array.is_unaliased = is_unaliased);
+    }
+
     pub fn array(&self, pointer: Var) -> &Array {
         &self.arrays[&pointer]
     }
@@ -99,6 +103,9 @@ impl Builder {
     }
 
     pub fn store(&mut self, access: Access, value: Var) {
+        if self.recall(&access) == Some(value) {
+            return;
+        }
         self.drop_overwritten(&access);
         let mut elements: Vec<Element> = std::mem::take(&mut self.elements);
         elements.retain(|known| self.are_distinct(&known.access, &access));

@@ -69,8 +69,6 @@ struct Open {
     level: u32,
     /// Whether different arrays are known not to overlap.
     is_apart: bool,
-    /// That of the innermost loop around it.
-    index: Option<Var>,
 }
 
 pub(crate) struct Builder {
@@ -98,7 +96,6 @@ impl Builder {
                 stmts: Vec::new(),
                 level: 0,
                 is_apart: false,
-                index: None,
             }],
             serials: 0,
             known: FxHashMap::default(),
@@ -111,9 +108,9 @@ impl Builder {
 
     fn enter(&mut self, scope: Scope) {
         self.serials += 1;
-        let &Open { level, is_apart, index, .. } = self.innermost();
+        let &Open { level, is_apart, .. } = self.innermost();
         let level: u32 = level + u32::from(scope == Scope::Loop);
-        self.open.push(Open { scope, serial: self.serials, stmts: Vec::new(), level, is_apart, index });
+        self.open.push(Open { scope, serial: self.serials, stmts: Vec::new(), level, is_apart });
     }
 
     pub fn close(&mut self, yields: Vec<Var>) -> Block {
@@ -157,7 +154,7 @@ impl Builder {
     }
 
     /// Does something just outside the open block at `depth`.
-    fn outside<T>(&mut self, depth: usize, work: impl FnOnce(&mut Builder) -> T) -> T {
+    pub fn outside<T>(&mut self, depth: usize, work: impl FnOnce(&mut Builder) -> T) -> T {
         let inner: Vec<Open> = self.open.split_off(depth);
         let value: T = work(self);
         self.open.extend(inner);
@@ -166,10 +163,6 @@ impl Builder {
 
     fn innermost(&self) -> &Open {
         &self.open[self.depth()]
-    }
-
-    pub fn innermost_index(&self) -> Option<Var> {
-        self.innermost().index
     }
 
     pub fn depth(&self) -> usize {

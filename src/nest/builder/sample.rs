@@ -9,6 +9,7 @@ use crate::schedule::loops::Var;
 
 /// What an integer is taken to be when nothing tells, and how often a loop then runs whose guessed bounds cancel.
 const UNKNOWN_SIZE: i128 = 1000;
+const SMALL_SIZE: i128 = 20;
 const UNKNOWN_TRIPS: f64 = 100.0;
 /// By how much guessed sizes may miss a bound that is still likely to hold.
 const SLACK: f64 = 8.0;
@@ -58,6 +59,18 @@ impl Builder {
     /// Has a variable typically be what another is.
     pub fn expect_like(&mut self, var: Var, other: Var) {
         self.variables[var.0 as usize].sample = self.variable(other).sample;
+    }
+
+    /// Where the guesses for a loop's bounds cancel, as in `start..end`, guesses less for what is subtracted.
+    pub fn guess_apart(&mut self, count: &Poly) {
+        let is_free = |atom: Var| self.in_scope(atom) && self.expr(atom).is_none() && !self.is_index(atom);
+        let subtracted = count.terms().iter().filter(|(_, by)| *by < 0).flat_map(|(atoms, _)| atoms.iter().copied());
+        let found: Vec<Var> = subtracted.filter(|&it| is_free(it) && self.variable(it).sample.is_guess).collect();
+        for atom in found {
+            if self.estimate(count) < 2.0 {
+                self.variables[atom.0 as usize].sample.value = Const::int(self.ty(atom), SMALL_SIZE);
+            }
+        }
     }
 
     pub fn typical(&self, var: Var) -> Const {

@@ -11,6 +11,7 @@
 //! The last two may answer with a test for run time.
 
 mod axes;
+mod order;
 mod overlap;
 #[cfg(test)]
 mod tests;
@@ -25,6 +26,7 @@ use crate::affine::depend::{Question, Scope};
 use crate::ir::Site;
 use crate::schedule::loops::Var;
 pub(crate) use axes::split_axes;
+pub(crate) use order::{broken, may_overtake, may_precede};
 pub(crate) use overlap::{apart, in_lanes};
 
 /// A nest with more loads and stores than this is taken to depend on itself.

@@ -1,85 +1,92 @@
-//! Loop distribution.
+//! Loop distribution, through all the loops inside.
 //!
 //! ```text
-//! for i: A; B        for i: A;  for i: B
+//! for i: A; for j: B; C        for i: A;  for i: for j: B;  for i: for j: C
 //! ```
 //!
 //! Legal if no dependence runs from `B` back to `A`: `a[i] = b[i - 1]; b[i] = c[i]` is distributed in the other order.
-//! Statements that hand a value to one another stay together, unless it can be computed again from what no one writes.
+//! A *statement* here is a store or a value that the loop carries, with all that it is computed from. Statements that
+//! share a carried value stay together. Any other value that they share is computed for each.
 
-use rustc_hash::FxHashMap;
+use rustc_hash::FxHashSet;
 
 use crate::nest::copy::Step;
-use crate::nest::depend::{ACCESS_LIMIT, LATER, Touch, may_meet, pairs, touches};
+use crate::nest::depend::{ACCESS_LIMIT, Dependence, Touch, may_precede, touches};
 use crate::nest::{Block, Builder, Copier, Loop, Stmt};
 use crate::schedule::loops::Var;
 
-/// A set of statements and carried values, by their numbers among those that cannot be repeated.
-type Nodes = u64;
+/// A set of statements: first the carried values, then the stores in order.
+type Statements = u64;
 
 /// The smallest loops that one can be distributed into, in an order in which they may run.
 pub(crate) struct Parts<'a> {
     whole: &'a Loop,
-    /// The node of each statement, if it has one. The carried values are the first nodes.
-    nodes: Vec<Nodes>,
-    groups: Vec<Nodes>,
+    groups: Vec<Statements>,
+    /// A dependence that keeps two statements together.
+    tie: Option<Dependence>,
+}
+
+fn members(set: Statements) -> impl Iterator<Item = usize> {
+    (0..Statements::BITS as usize).filter(move |at| set >> at & 1 == 1)
 }
 
 pub(crate) fn distribute<'a>(b: &Builder, whole: &'a Loop) -> Option<Parts<'a>> {
-    let (all, stmts): (Vec<Touch>, &[Stmt]) = (touches(whole), &whole.body.stmts);
-    (whole.test.is_none() && !whole.has_others() && all.len() <= ACCESS_LIMIT / 2).then_some(())?;
-    let mut order: Vec<[usize; 2]> = Vec::new();
-    for (x, y) in pairs(b, &all).filter(|(x, y)| x.top != y.top) {
-        order.extend(may_meet(b, x, y, &[(0, i64::MAX)]).then_some([x.top, y.top]));
-        order.extend(may_meet(b, y, x, &[LATER]).then_some([y.top, x.top]));
-    }
-    let is_repeatable = |at: usize| {
-        stmts[at].is_pure()
-            && !stmts[at].all().any(|it| it.as_loop().is_some())
-            && !order.iter().any(|pair| pair.contains(&at))
-    };
-    let mut count: usize = whole.carried.len();
-    let mut number = |at: usize| {
-        if is_repeatable(at) {
-            Some(0)
-        } else {
-            Nodes::checked_shl(1, {
-                count += 1;
-                count as u32 - 1
-            })
-        }
-    };
-    let nodes: Vec<Nodes> =
-        (0..stmts.len()).map(&mut number).collect::<Option<_>>().filter(|_| whole.carried.len() < 32)?;
+    let all: Vec<Touch> = touches(whole);
+    let count: usize = whole.carried.len() + all.iter().filter(|it| it.writes).count();
+    (whole.test.is_none() && !whole.has_others() && all.len() <= ACCESS_LIMIT / 2 && count < 64).then_some(())?;
+    let needs: Vec<FxHashSet<Var>> = (0..count).map(|at| only(whole, 1 << at).uses()).collect();
+    let users =
+        |var: Var| (0..count).filter(|&at| needs[at].contains(&var)).fold(0, |set: Statements, at| set | 1 << at);
+    let mut stores = whole.carried.len()..;
+    let owner = |it: &Touch| if it.writes { stores.next().map_or(0, |at| 1 << at) } else { users(it.value) };
+    let owners: Vec<Statements> = all.iter().map(owner).collect();
 
-    // What each node must come before, or be with.
-    let mut reach: Vec<Nodes> = (0..count).map(|node| 1 << node).collect();
-    let mut link =
-        |from: Nodes, to: Nodes| (0..count).filter(|node| from >> node & 1 == 1).for_each(|node| reach[node] |= to);
-    let mut needs: FxHashMap<Var, Nodes> =
-        whole.carried.iter().zip(0..).map(|(it, node)| (it.var, 1 << node)).collect();
-    for (stmt, &node) in stmts.iter().zip(&nodes) {
-        let needed: Nodes = stmt.uses().filter_map(|var| needs.get(&var)).fold(node, |all, nodes| all | nodes);
-        link(if node == 0 { 0 } else { needed }, needed);
-        needs.extend(stmt.results().into_iter().map(|var| (var, if node == 0 { needed } else { node })));
+    // What each statement must come before, or be with.
+    let mut reach: Vec<Statements> = (0..count).map(|at| 1 << at).collect();
+    let link =
+        |reach: &mut [Statements], from: Statements, to: Statements| members(from).for_each(|at| reach[at] |= to);
+    let own = whole.carried.iter().zip(0..).map(|(it, at)| users(it.var) | 1 << at);
+    let inner = whole.inner_loops().flat_map(|it| &it.carried).map(|it| users(it.var) | users(it.result));
+    own.chain(inner).for_each(|tied| link(&mut reach, tied, tied));
+    let mut backward: Vec<(usize, usize)> = Vec::new();
+    for (from, to) in (0..all.len()).flat_map(|from| (0..all.len()).map(move |to| (from, to))) {
+        let (x, y): (&Touch, &Touch) = (&all[from], &all[to]);
+        let is_news: bool = members(owners[from]).any(|at| owners[to] & !reach[at] != 0);
+        let conflict: bool = (x.writes || y.writes) && b.may_alias(x.access.array, y.access.array);
+        if is_news && conflict && may_precede(b, x, y, from < to, None) {
+            link(&mut reach, owners[from], owners[to]);
+            backward.extend((from > to).then_some((from, to)));
+        }
     }
-    for (node, next) in whole.body.yields.iter().enumerate() {
-        let tied: Nodes = needs.get(next).unwrap_or(&0) | 1 << node;
-        link(tied, tied);
-    }
-    order.iter().for_each(|&[from, to]| link(nodes[from], nodes[to]));
     for via in 0..count {
-        (0..count).for_each(|node| reach[node] |= if reach[node] >> via & 1 == 1 { reach[via] } else { 0 });
+        (0..count).for_each(|at| reach[at] |= if reach[at] >> via & 1 == 1 { reach[via] } else { 0 });
     }
-    let (mut groups, mut done): (Vec<Nodes>, Nodes) = (Vec::new(), 0);
-    let before = |node: usize| {
-        (0..count).filter(|&other| reach[other] >> node & 1 == 1).fold(0, |all: Nodes, other| all | 1 << other)
-    };
-    while let Some(node) = (0..count).find(|&node| done >> node & 1 == 0 && before(node) & !done & !reach[node] == 0) {
-        groups.push(before(node) & reach[node]);
+    let before =
+        |at: usize| (0..count).filter(|&it| reach[it] >> at & 1 == 1).fold(0, |set: Statements, it| set | 1 << it);
+    let (mut groups, mut done): (Vec<Statements>, Statements) = (Vec::new(), 0);
+    while let Some(at) = (0..count).find(|&at| done >> at & 1 == 0 && before(at) & !done & !reach[at] == 0) {
+        groups.push(before(at) & reach[at]);
         done |= groups[groups.len() - 1];
     }
-    Some(Parts { whole, nodes, groups })
+    let is_tie = |&(from, to): &(usize, usize)| groups.iter().any(|it| it & owners[from] != 0 && it & owners[to] != 0);
+    let tie = backward.into_iter().find(is_tie).map(|(from, to)| Dependence::between(b, &all[from], &all[to]));
+    Some(Parts { whole, groups, tie })
+}
+
+/// A loop with only these statements.
+fn only(whole: &Loop, kept: Statements) -> Loop {
+    fn filter(block: &mut Block, kept: Statements, next: &mut usize) {
+        block.stmts.retain_mut(|stmt| {
+            stmt.blocks_mut().into_iter().for_each(|inner| filter(inner, kept, next));
+            *next += usize::from(matches!(stmt, Stmt::Store(..)));
+            !matches!(stmt, Stmt::Store(..)) || kept >> (*next - 1) & 1 == 1
+        });
+    }
+    let mut part: Loop = whole.clone();
+    filter(&mut part.body, kept, &mut whole.carried.len());
+    let own = whole.carried.iter().zip(&whole.body.yields).zip(0..).filter(|(_, at)| kept >> at & 1 == 1);
+    (part.carried, part.body.yields) = own.map(|((carried, next), _)| (*carried, *next)).unzip();
+    part.pruned()
 }
 
 impl Parts<'_> {
@@ -87,21 +94,18 @@ impl Parts<'_> {
         self.groups.len()
     }
 
+    pub fn tie(&self) -> Option<Dependence> {
+        self.tie.clone()
+    }
+
     /// The loop with only this part. It is a pattern to look at or to copy.
     pub fn part(&self, at: usize) -> Loop {
-        let has = |nodes: Nodes| nodes & !self.groups[at] == 0;
-        let stmts =
-            self.whole.body.stmts.iter().zip(&self.nodes).filter(|(_, node)| has(**node)).map(|(stmt, _)| stmt.clone());
-        let own = self.whole.carried.iter().zip(&self.whole.body.yields).zip(0..).filter(|(_, node)| has(1 << node));
-        let (carried, yields): (Vec<_>, Vec<Var>) = own.map(|((carried, next), _)| (*carried, *next)).unzip();
-        let Loop { index, lo, hi, marks, .. } = self.whole;
-        let body: Block = Block { stmts: stmts.collect(), yields };
-        Loop { index: *index, lo: lo.clone(), hi: hi.clone(), carried, test: None, body, marks: marks.clone() }.pruned()
+        only(self.whole, self.groups[at])
     }
 
     /// Keeps together the neighbouring parts that have the same key, unless that is `None`.
     pub fn keep_together<K: PartialEq>(&mut self, mut key: impl FnMut(Loop) -> Option<K>) {
-        let mut keyed: Vec<(Option<K>, Nodes)> =
+        let mut keyed: Vec<(Option<K>, Statements)> =
             (0..self.len()).map(|at| (key(self.part(at)), self.groups[at])).collect();
         keyed.dedup_by(|next, kept| {
             let joins: bool = next.0.is_some() && next.0 == kept.0;

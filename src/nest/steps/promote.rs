@@ -122,6 +122,66 @@ pub(crate) fn promote(b: &mut Builder, repeated: &Loop, then: Step) -> Option<Ve
     Some(results)
 }
 
+/// The same for a loop with others inside it, each of which then carries the elements too.
+pub(crate) fn promote_through(b: &mut Builder, repeated: &Loop, then: Step) -> Option<Vec<Var>> {
+    let all: Vec<Touch> = Some(touches(repeated)).filter(|all| all.len() <= ACCESS_LIMIT)?;
+    let loops = || repeated.inner_loops().chain([repeated]);
+    (!repeated.has_others() && loops().all(|it| it.test.is_none() && b.is_invariant(&it.trips()))).then_some(())?;
+    let is_same = |x: &Access, y: &Access| (x.array, &x.flat) == (y.array, &y.flat);
+    let is_alone = |x: &Touch| {
+        all.iter().all(|y| if is_same(x.access, y.access) { y.guards.is_empty() } else { !may_meet(b, x, y, &[]) })
+    };
+    let mut stored: Vec<&Touch> = Vec::new();
+    for x in all.iter().filter(|x| x.writes && x.loops.len() > 1 && is_fixed(b, x.access)) {
+        let is_new: bool = !stored.iter().any(|y| is_same(x.access, y.access)) && stored.len() < ELEMENT_LIMIT;
+        stored.extend((is_new && stored.first().is_none_or(|y| y.loops == x.loops) && is_alone(x)).then_some(x));
+    }
+    // The elements are touched if all the loops around their stores have an iteration, and then only.
+    let path: &[Var] = &stored.first()?.loops;
+    all.iter().all(|y| y.loops[..] == *path || !stored.iter().any(|x| is_same(x.access, y.access))).then_some(())?;
+    let tests: Vec<Var> = loops().filter(|it| path.contains(&it.index)).map(|it| runs_at_all(b, it)).collect();
+    let (runs, mut template): (Var, Loop) = (b.all(&tests), repeated.clone());
+    for x in &stored {
+        let init: Var = load_if(b, runs, x.access);
+        carry(b, &mut template, path, x.access, init);
+    }
+    let copy: Loop = Copier::default().whole(b, &template);
+    let mut results: Vec<Var> = then(b, copy.by("promote"));
+    let lasts: Vec<Var> = results.split_off(repeated.carried.len());
+    b.branch(runs, Branch::Guard, |b, runs| {
+        stored.iter().zip(&lasts).filter(|_| runs).for_each(|(x, &last)| b.store(x.access.clone(), last));
+        Vec::new()
+    });
+    Some(results)
+}
+
+/// [`runs`] for a loop whose bounds may move together.
+fn runs_at_all(b: &mut Builder, repeated: &Loop) -> Var {
+    let (lo, hi, test, body) = (Poly::default(), repeated.trips(), None, Default::default());
+    runs(b, &Loop { index: repeated.index, lo, hi, carried: Vec::new(), test, body, marks: Default::default() })
+}
+
+/// Has the loops of `path` carry an element in place of its loads and stores, and gives its value after them.
+fn carry(b: &mut Builder, repeated: &mut Loop, path: &[Var], element: &Access, init: Var) -> Var {
+    let [var, result]: [Var; 2] = [(); 2].map(|()| b.fresh_like(init));
+    let mut current: Var = var;
+    for stmt in &mut repeated.body.stmts {
+        let is_it: bool = stmt.access().is_some_and(|it| (it.array, &it.flat) == (element.array, &element.flat));
+        match stmt {
+            Stmt::Loop(inner) if path.contains(&inner.index) => current = carry(b, inner, path, element, current),
+            Stmt::Load(loaded, _) if is_it => *stmt = Stmt::Let(*loaded, Expr::Convert(current)),
+            Stmt::Store(_, value) if is_it => {
+                current = *value;
+                *stmt = Stmt::Let(b.fresh_like(var), Expr::Convert(current));
+            }
+            _ => {}
+        }
+    }
+    repeated.carried.push(Carried { var, init, result, reduction: None });
+    repeated.body.yields.push(current);
+    result
+}
+
 /// Predictive commoning. Legal if no other store can come between the two.
 ///
 /// ```text

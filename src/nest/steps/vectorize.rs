@@ -9,8 +9,8 @@ use std::collections::BinaryHeap;
 
 use rustc_hash::FxHashMap;
 
-use super::interchange::descends;
-use super::reduction::{mark_independent, mark_reductions};
+use super::reduction::mark_reductions;
+use super::reverse::descends;
 use crate::ir::{Math, Prim, Scalar};
 use crate::nest::depend::{ACCESS_LIMIT, Answer, Dependence, Touch, in_lanes, may_meet, pairs, touches};
 use crate::nest::{Branch, Builder, Copier, Expr, Hindrance, Loop, Stmt, price};
@@ -33,15 +33,6 @@ pub(crate) fn vectorize(b: &mut Builder, mut repeated: Loop) -> Result<Vec<Var>,
         let version: Loop = vector.take_if(|_| holds).unwrap_or_else(|| Copier::default().whole(b, &repeated));
         b.add(version)
     }))
-}
-
-/// The loop with lanes for its own iterations, each of which runs the loops inside. Legal if it is independent.
-pub(crate) fn vectorize_outer(b: &mut Builder, mut repeated: Loop) -> Option<Loop> {
-    mark_independent(b, &mut repeated);
-    (repeated.marks.independent && b.target.vector_bytes > 0 && only_checks(&repeated)).then_some(())?;
-    let carried: usize = repeated.inner_loops().map(|inner| inner.carried.len()).max().unwrap_or(0);
-    repeated.marks.vector = Some(Vector { unroll: unroll(b, &repeated, carried + repeated.carried.len()) });
-    Some(repeated.by("vectorize"))
 }
 
 fn only_checks(repeated: &Loop) -> bool {

@@ -1,8 +1,10 @@
 //! Rule files: the shipped ones and users' go through this one loader.
 
+mod formula;
 pub(crate) mod pattern;
 mod routine;
 mod rule;
+mod schedule;
 mod scope;
 pub(crate) mod types;
 pub(crate) mod vocabulary;
@@ -13,9 +15,11 @@ use clap::ValueEnum;
 
 use crate::ir::{Math, Routine};
 use crate::source::sexp::{self, Keyed, Sexp};
-use crate::source::{Error, Result, Source, one_of};
+use crate::source::{Error, Location, Result, Source, one_of};
+pub(crate) use formula::{Facts, Formula, Question};
 use rule::Heading;
 pub(crate) use rule::Rule;
+pub(crate) use schedule::{Action, Schedule, Shape, Step};
 
 macro_rules! shipped {
     ($($name:literal),*) => {
@@ -36,7 +40,13 @@ const SHIPPED: &[(&str, &str)] = shipped![
     "algebra",
     "strength",
     "blas",
-    "updates"
+    "updates",
+    "schedules/contractions",
+    "schedules/triangles",
+    "schedules/stencils",
+    "schedules/recurrences",
+    "schedules/order",
+    "schedules/fusion"
 ];
 
 /// The shipped rules and routines whose names no file can take. The list is closed: a saved file may have any other
@@ -45,6 +55,9 @@ const RESERVED: &str = include_str!("reserved.txt");
 
 /// The phase whose rules apply as nodes are added, and replace what they match.
 pub(crate) const EAGER: &str = "eager";
+
+/// The name of all the shipped schedule rules together.
+const SCHEDULES: &str = "schedules";
 
 /// Like `EAGER`, but only for the program as it was written, so that they do not undo what costs have chosen.
 const INPUT: &str = "input";
@@ -61,6 +74,7 @@ pub(crate) struct Phase {
 pub(crate) struct RuleSet {
     /// The two directions of a `birewrite` are two rules of one name.
     pub rules: Vec<Rule>,
+    pub schedules: Vec<Schedule>,
     pub phases: Vec<Phase>,
     pub routines: Vec<&'static Routine>,
     /// How many of the first routines are shipped.
@@ -78,9 +92,13 @@ impl RuleSet {
         });
         let mut set: RuleSet = shipped.clone()?;
         set.rules.retain(|_| defaults);
+        set.schedules.retain(|_| defaults);
         files.iter().try_for_each(|file| set.read(file, false))?;
         for word in without {
-            set.named(word)?.into_iter().for_each(|position| set.rules[position].is_off = true);
+            for name in set.named(word)? {
+                set.rules.iter_mut().filter(|rule| rule.name == name).for_each(|rule| rule.is_off = true);
+                set.schedules.iter_mut().filter(|rule| *rule.name == name).for_each(|rule| rule.is_off = true);
+            }
         }
         Ok(set)
     }
@@ -96,30 +114,64 @@ impl RuleSet {
         found.ok_or_else(|| unknown().suggest(name, self.rules.iter().map(|rule| &rule.name)))
     }
 
-    /// The positions of the rules of this name, or else of this file, which may lack its folder and its extension.
-    pub fn named(&self, word: &str) -> Result<Vec<usize>> {
-        let those = |is_meant: &dyn Fn(&Rule) -> bool| {
-            Some((0..self.rules.len()).filter(|&at| is_meant(&self.rules[at])).collect::<Vec<usize>>())
-                .filter(|all| !all.is_empty())
+    /// The name and the place of each rewrite and each schedule.
+    fn all(&self) -> impl Iterator<Item = (&str, &Location)> {
+        let schedules = self.schedules.iter().map(|rule| (&*rule.name, &rule.location));
+        self.rules.iter().map(|rule| (rule.name.as_str(), &rule.location)).chain(schedules)
+    }
+
+    /// The rules of this name, or else of this file, which may lack its folder and its extension, or else of this
+    /// folder of shipped files.
+    pub fn named(&self, word: &str) -> Result<Vec<String>> {
+        let those = |is_meant: &dyn Fn(&str, &Path) -> bool| {
+            let meant = self.all().filter(|(name, at)| is_meant(name, Path::new(at.source.name())));
+            Some(meant.map(|(name, _)| name.to_owned()).collect::<Vec<String>>()).filter(|all| !all.is_empty())
         };
-        let stem = |rule: &Rule| {
-            Path::new(rule.location.source.name()).file_stem().unwrap_or_default().to_string_lossy().into_owned()
+        let stem = |path: &Path| path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
+        let is_in_file = |_: &str, path: &Path| path.ends_with(word.trim_start_matches("./")) || stem(path) == word;
+        let is_in_folder = |_: &str, path: &Path| {
+            word == SCHEDULES && path.starts_with("rules/schedules") && SHIPPED.iter().any(|it| path == Path::new(it.0))
         };
-        let is_in_file = |rule: &Rule| {
-            Path::new(rule.location.source.name()).ends_with(word.trim_start_matches("./")) || stem(rule) == word
-        };
-        those(&|rule| rule.name == word).or_else(|| those(&is_in_file).filter(|_| !word.is_empty())).ok_or_else(|| {
-            let known = self.rules.iter().flat_map(|rule| [rule.name.clone(), stem(rule)]);
-            Error::input(format!("there is no rule and no rule file named `{word}`")).suggest(word, known)
+        let found = those(&|name, _| name == word).or_else(|| those(&is_in_file).filter(|_| !word.is_empty()));
+        found.or_else(|| those(&is_in_folder)).or((word == SCHEDULES).then(Vec::new)).ok_or_else(|| {
+            let known = self.all().flat_map(|(name, at)| [name.to_owned(), stem(Path::new(at.source.name()))]);
+            let error: Error = Error::input(format!("there is no rule and no rule file named `{word}`"));
+            error.suggest(word, known.chain([SCHEDULES.to_owned()]))
         })
     }
 
+    /// Has a schedule rule apply wherever it is legal.
+    pub fn force(&mut self, name: &str) -> Result<()> {
+        let names: Vec<String> = self.schedules.iter().map(|rule| rule.name.to_string()).collect();
+        let found: Option<&mut Schedule> = self.schedules.iter_mut().find(|rule| *rule.name == *name);
+        let unknown = || Error::input(format!("there is no schedule rule named `{name}`")).suggest(name, &names);
+        found.map(|rule| (rule.is_forced, rule.is_off) = (true, false)).ok_or_else(unknown)
+    }
+
+    /// Makes room for a rule of this name. A shipped one gives way to a user's.
+    fn claim(&mut self, source: &Source, name: &Sexp, shipped: bool) -> Result<()> {
+        let word: &str = name.expect_atom(source, "the rule's name")?;
+        if !shipped && !is_reserved(word) {
+            self.rules.retain(|rule| !rule.shipped || rule.name != word);
+            self.schedules.retain(|rule| !rule.shipped || *rule.name != *word);
+        }
+        match self.all().find(|(other, _)| *other == word) {
+            Some((_, at)) => Err(source.error(name.span, format!("there is already a rule named `{word}`, at {at}"))),
+            None => Ok(()),
+        }
+    }
+
     fn read(&mut self, source: &Source, shipped: bool) -> Result<()> {
-        const FORMS: [&str; 4] = ["rewrite", "birewrite", "phase", "routine"];
+        const FORMS: [&str; 5] = ["rewrite", "birewrite", "phase", "routine", "schedule"];
         for form in sexp::read(source)? {
             match form.call().ok_or_else(|| form.expected(source, &one_of(FORMS)))? {
                 (word @ ("rewrite" | "birewrite"), items) => {
                     self.read_rule(source, &form, items, word == "birewrite", shipped)?
+                }
+                ("schedule", items) => {
+                    let schedule: Schedule = Schedule::read(source, &form, items, shipped)?;
+                    self.claim(source, &items[0], shipped)?;
+                    self.schedules.push(schedule);
                 }
                 ("phase", items) => self.read_phase(source, &form, items)?,
                 ("routine", items) => {
@@ -164,15 +216,7 @@ impl RuleSet {
         let [name, left, right] = keyed.operands else {
             return Err(form.expected(source, "a name, a left side and a right side"));
         };
-        let word: &str = name.expect_atom(source, "the rule's name")?;
-        if !shipped && !is_reserved(word) {
-            self.rules.retain(|rule| !rule.shipped || rule.name != word);
-        }
-        if let Some(earlier) = self.rules.iter().find(|rule| rule.name == word) {
-            return Err(
-                source.error(name.span, format!("there is already a rule named `{word}`, at {}", earlier.location))
-            );
-        }
+        self.claim(source, name, shipped)?;
         let math: Math = keyed.get(":math").map_or(Ok(Math::Exact), |mode| read_math(source, mode))?;
         let listed: &[Sexp] =
             keyed.get(":phase").map_or(&[], |value| value.list().unwrap_or(std::slice::from_ref(value)));

@@ -32,9 +32,9 @@ pub(crate) enum Caller {
 /// The terms that the statements were lifted to.
 pub(super) struct Lifted<'a> {
     pub function: &'a Function,
-    /// Their loops as they were emitted, and what tunes those.
+    /// Their loops as they were emitted, and what schedules those, unless they plainly cannot beat some nests.
     pub loops: &'a LoopProgram,
-    pub tuned: &'a dyn Fn() -> LoopProgram,
+    pub tuned: &'a dyn Fn(Option<&[Nest]>) -> Option<LoopProgram>,
     pub copies: Copies,
     /// Whether they are to run where they may, if prices are not to say.
     pub lifts: Option<bool>,
@@ -78,7 +78,8 @@ pub(super) fn dispatch(lifted: &Lifted, origin: &Origin, caller: Caller, setting
         .fits(&mut code, caller, lifted.copies)
         .filter(|&fits| code.int(fits) != Some(0) && lifted.lifts != Some(false))
         .filter(|_| caller == Caller::Tensors || (can_pass(origin) && reserve::can_reserve(lifted.loops)));
-    let terms: Option<LoopProgram> = fits.map(|_| (lifted.tuned)()).filter(|terms| {
+    let rivals: Option<&[Nest]> = (lifted.lifts.is_none() && !nests.is_empty()).then_some(&nests);
+    let terms: Option<LoopProgram> = fits.and_then(|_| (lifted.tuned)(rivals)).filter(|terms| {
         lifted.lifts.is_some()
             || is_cheaper([&terms.procedures[0], &written], &lifted.function.params, settings, &mut nests)
     });
@@ -158,7 +159,7 @@ fn is_cheaper(versions: [&Procedure; 2], params: &[Param], settings: &Settings, 
     // The nests' own prices know which arm of a search is expected, and the others know the passes that came later.
     let scheduled: f64 = nests.iter().map(|nest| nest.cost).sum();
     let share: f64 = terms.cycles / statements.cycles.min(scheduled).max(1.0);
-    let is_cheaper: bool = share <= settings.prices.lifting_margin || nests.is_empty();
+    let is_cheaper: bool = share <= settings.target.prices.lifting_margin || nests.is_empty();
     for nest in nests {
         if is_cheaper { nest.lifted_as(&b, &terms, share) } else { nest.rivals.push(("lift", nest.cost * share)) }
     }

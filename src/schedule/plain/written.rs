@@ -41,7 +41,7 @@ pub(super) fn written(
     if settings.tunes {
         body = normalized(&mut b, &body);
         body = algebra::simplified(&mut b, body, settings.rules);
-        body = strategy::scheduled(&mut b, &body, &mut nests);
+        body = strategy::scheduled(&mut b, &body, settings.schedules, &mut nests);
         body = innermost::with_short_versions(&mut b, body);
     }
     body.stmts.splice(..0, inputs.tables);

@@ -1,22 +1,22 @@
-//! Stops loops from carrying what they never change, which is mostly the pointer to an array that is updated in place.
+//! Copy propagation. It stops loops from carrying what they never change, which is mostly the pointer to an array that is updated in place.
 //! The tests of where such an array has ended up are then decided.
 
 use rustc_hash::FxHashMap;
 
-use super::Argument;
 use crate::ir::{Const, Prim, Scalar};
 use crate::schedule::clean::clean;
 use crate::schedule::loops::{Address, Block, Carried, Expr, POINTER, Procedure, Stmt, Var};
 
 struct Equals<'a> {
     types: &'a [Scalar],
-    arguments: &'a [Argument],
+    /// The pointers to the arrays that the procedure is given.
+    arguments: &'a [Var],
     /// The earlier variable that each one always equals.
     earlier: FxHashMap<Var, Var>,
     truths: FxHashMap<Var, bool>,
 }
 
-pub(super) fn settle(procedure: &mut Procedure, arguments: &[Argument]) {
+pub(super) fn propagate(procedure: &mut Procedure, arguments: &[Var]) {
     let (earlier, truths) = Default::default();
     let mut equals: Equals = Equals { types: &procedure.types, arguments, earlier, truths };
     equals.find(&mut procedure.body);
@@ -60,7 +60,7 @@ impl Equals<'_> {
 
     /// The value of a comparison of pointers, or of a disjunction of those, if it is known.
     fn truth(&self, prim: Prim, [a, b]: [Var; 2]) -> Option<bool> {
-        let is_argument = |var: Var| self.arguments.iter().any(|argument| argument.pointer == var);
+        let is_argument = |var: Var| self.arguments.contains(&var);
         match prim {
             Prim::Or => Some(*self.truths.get(&a)? | *self.truths.get(&b)?),
             Prim::Eq | Prim::Ne if self.types[a.0 as usize] == POINTER => {

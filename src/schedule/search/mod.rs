@@ -1,0 +1,359 @@
+//! Chooses a schedule for a nest whose arrays are apart.
+//!
+//! At each loop, from the outside in, the candidates are the loop as it stands, with those inside it scheduled in turn,
+//! and each match of each rule with each choice of its parameters. The cheapest is kept. A budget of steps, and not of
+//! time, bounds the search, so its result repeats.
+
+mod apply;
+mod matching;
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Instant;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::innermost::{ALL, Choices, innermost};
+use super::loops::Var;
+use super::trace::{Trial, Verdict};
+use crate::ir::Prim;
+use crate::nest::steps::{self, Refusal};
+use crate::nest::{Block, Branch, Builder, Copier, Draft, Loop, Poly, Stmt, price};
+use crate::rewrite::Activity;
+use crate::rewrite::rules::{Formula, Schedule, Step};
+use matching::{Answers, Context, Match, matches};
+
+/// How often rules may apply to what rules have made, and the most statements of a nest that they are tried on.
+const DEPTH_LIMIT: usize = 4;
+const SIZE_LIMIT: usize = 1_000;
+/// The most statements that moving invariant tests out of a nest may make.
+const SWITCHED_SIZE: usize = 600;
+
+/// The schedule rules that are on, and the definitions of the cost file that they read.
+#[derive(Clone, Default)]
+pub(crate) struct Rules {
+    pub schedules: Vec<Schedule>,
+    pub names: FxHashMap<String, f64>,
+    /// How many steps may be tried on one nest.
+    pub budget: f64,
+    /// A rule is applied only if it leaves at most this share of a loop's cycles, and saves at least so many.
+    pub margin: f64,
+    pub least_gain: f64,
+}
+
+impl Rules {
+    pub fn forces(&self, name: &str) -> bool {
+        self.schedules.iter().any(|rule| rule.is_forced && *rule.name == *name)
+    }
+
+    /// Whether any rule is a user's own or is forced.
+    pub fn has_users(&self) -> bool {
+        self.schedules.iter().any(|rule| rule.is_forced || !rule.shipped)
+    }
+}
+
+pub(super) struct Search<'a> {
+    rules: &'a Rules,
+    budget: f64,
+    /// How many rules have made the loop in hand.
+    depth: usize,
+    /// What has been tried on loops as they were written.
+    pub trials: Vec<Trial>,
+    pub profile: Vec<(Arc<str>, Activity)>,
+}
+
+/// A way to run the loop in hand.
+struct Candidate {
+    draft: Draft,
+    cycles: f64,
+    /// Whether a rule in it applies whatever it costs.
+    is_forced: bool,
+    /// What must hold at run time for it to pay, if anything must.
+    guard: Option<Var>,
+    trial: Option<usize>,
+}
+
+/// A rule on one match, with one value for each parameter.
+struct Plan<'a> {
+    rule: &'a Schedule,
+    found: &'a Match<'a>,
+    values: Vec<f64>,
+    steps: Vec<(&'a Step, Vec<f64>)>,
+    /// Loops whose trips are multiplied, and the least that this must give.
+    guards: Vec<(Vec<&'a Loop>, f64)>,
+}
+
+impl<'a> Search<'a> {
+    pub fn new(rules: &'a Rules) -> Search<'a> {
+        Search { rules, budget: rules.budget, depth: 0, trials: Vec::new(), profile: Vec::new() }
+    }
+
+    /// Adds the cheapest schedule of the loop in hand, and gives its results.
+    pub fn nest(&mut self, b: &mut Builder, repeated: Loop, choices: Choices) -> Vec<Var> {
+        if repeated.marks.vector.is_some() {
+            return b.add(repeated);
+        }
+        if let Some(switches) = choices.switches.checked_sub(1)
+            && !repeated.is_innermost()
+            && self.depth == 0
+            && repeated.all().count() << (ALL.switches - switches) <= SWITCHED_SIZE
+            && let Some(results) =
+                steps::unswitch(b, &repeated, &mut |b, it| self.nest(b, it, Choices { switches, ..choices }))
+        {
+            return results;
+        }
+        let own: usize = self.trials.len();
+        let mut candidates: Vec<Candidate> = self.candidates(b, &repeated, choices);
+        if candidates.is_empty() && (self.depth > 0 || repeated.is_innermost()) {
+            return self.plain(b, repeated, choices);
+        }
+        let (first, trips): (usize, f64) = (self.trials.len(), b.trips(&repeated.lo, &repeated.hi));
+        let draft: Draft = b.draft(|b| Some(self.plain(b, repeated, choices))).expect("every nest has a schedule");
+        if candidates.is_empty() {
+            self.trials[first..].iter_mut().for_each(|trial| trial.rescale(trips, 0.0));
+            return b.adopt(draft);
+        }
+        let plain: Candidate = self.priced(b, draft);
+        let (margin, limit): (f64, f64) = (self.rules.margin, plain.cycles);
+        let pays = |it: &Candidate| {
+            it.is_forced || (it.cycles <= limit * margin && it.cycles <= limit - self.rules.least_gain)
+        };
+        candidates.retain(pays);
+        // The loop as it stands goes last, unless it is all that there is.
+        candidates.sort_by(|x, y| y.is_forced.cmp(&x.is_forced).then(x.cycles.total_cmp(&y.cycles)));
+        candidates.insert(
+            if plain.is_forced { candidates.partition_point(|it| it.is_forced) } else { candidates.len() },
+            plain,
+        );
+        let best: f64 = candidates[0].cycles;
+        self.trials[first..].iter_mut().for_each(|trial| trial.rescale(trips, limit - best));
+        self.choose(b, candidates, own..first)
+    }
+
+    /// The cheapest schedule of a sequence that a rule gives, if that takes fewer than so many cycles.
+    pub fn sequence(&mut self, b: &mut Builder, repeated: &Loop, limit: f64) -> Option<Vec<Var>> {
+        let own: usize = self.trials.len();
+        let mut candidates: Vec<Candidate> = self.candidates(b, repeated, ALL);
+        candidates.retain(|it| {
+            it.guard.is_none()
+                && (it.is_forced || it.cycles <= (limit * self.rules.margin).min(limit - self.rules.least_gain))
+        });
+        candidates.sort_by(|x, y| y.is_forced.cmp(&x.is_forced).then(x.cycles.total_cmp(&y.cycles)));
+        let end: usize = self.trials.len();
+        if candidates.is_empty() {
+            self.trials[own..].iter_mut().for_each(|trial| trial.place(limit, false));
+            return None;
+        }
+        Some(self.choose(b, candidates, own..end))
+    }
+
+    /// Adds the first candidate, and where it has a guard that fails, the first that has none. `own` are the loop's trials.
+    fn choose(&mut self, b: &mut Builder, mut candidates: Vec<Candidate>, own: Range<usize>) -> Vec<Var> {
+        let best: Candidate = candidates.remove(0);
+        own.for_each(|at| self.trials[at].place(best.cycles, best.trial == Some(at)));
+        let Some(guard) = best.guard else { return b.adopt(best.draft) };
+        let other: Option<Draft> = candidates.into_iter().find(|it| it.guard.is_none()).map(|it| it.draft);
+        b.either(guard, Branch::Large, [best.draft, other.expect("the loop as it stands has no guard")])
+    }
+
+    /// Adds a loop as it stands, with those inside it scheduled.
+    fn plain(&mut self, b: &mut Builder, mut repeated: Loop, choices: Choices) -> Vec<Var> {
+        if repeated.is_innermost() {
+            return if repeated.marks.is_remainder() { b.add(repeated) } else { innermost(b, repeated, choices) };
+        }
+        let threads: usize = b.target.threads;
+        if threads > 1 && !repeated.inner_loops().any(|it| it.marks.takes_threads) && !repeated.marks.takes_threads {
+            steps::mark_independent(b, &mut repeated);
+            steps::mark_buckets(b, &mut repeated);
+        }
+        // A loop of a few iterations would leave threads idle.
+        let is_long: bool = repeated.marks.takes_threads || b.trips(&repeated.lo, &repeated.hi) >= threads as f64;
+        repeated.marks.independent &= is_long;
+        b.target.threads = if repeated.marks.independent { 1 } else { threads };
+        let copy: Loop = Copier::default().whole_with(b, &repeated, &mut |b, inner| self.nest(b, inner, choices));
+        b.target.threads = threads;
+        b.add(copy)
+    }
+
+    fn priced(&self, b: &Builder, draft: Draft) -> Candidate {
+        let mut names = draft.block.all().filter_map(Stmt::as_loop).flat_map(|it| &it.marks.rules);
+        let is_forced: bool = self.rules.has_users() && names.any(|name| self.rules.forces(name));
+        drop(names);
+        Candidate { cycles: price::of_block(b, &draft.block).cycles, draft, is_forced, guard: None, trial: None }
+    }
+
+    /// The best of each match of each rule.
+    fn candidates(&mut self, b: &mut Builder, root: &Loop, choices: Choices) -> Vec<Candidate> {
+        let (rules, answers, mut candidates): (&Rules, Answers, Vec<Candidate>) =
+            (self.rules, Answers::default(), Vec::new());
+        if root.marks.is_final || self.depth >= DEPTH_LIMIT || root.all().nth(SIZE_LIMIT).is_some() {
+            return candidates;
+        }
+        for rule in rules
+            .schedules
+            .iter()
+            .filter(|rule| rule.is_forced)
+            .chain(rules.schedules.iter().filter(|it| !it.is_forced))
+        {
+            let (start, mut seen): (Instant, FxHashSet<Vec<Var>>) = (Instant::now(), FxHashSet::default());
+            let mut activity: Activity = Activity::default();
+            for found in &matches(rule, root) {
+                // Two matches that differ only in loops that no step names give the same code.
+                let named = rule.steps.iter().flat_map(|step| &step.loops).filter(|&&at| at < rule.matched);
+                let key: Vec<Var> = named.map(|&at| found.loops[at][0].index).collect();
+                if (self.budget <= 0.0 && !rule.is_forced) || seen.contains(&key) {
+                    continue;
+                }
+                let plans: Vec<Plan> = self.plans(b, rule, found, &answers);
+                seen.extend((!plans.is_empty()).then_some(key));
+                activity.matches += usize::from(!plans.is_empty());
+                candidates.extend(self.best(b, root, &plans, choices));
+            }
+            if activity.matches > 0 {
+                self.profile.push((rule.name.clone(), Activity { time: start.elapsed(), ..activity }));
+            }
+        }
+        candidates
+    }
+
+    /// Each choice of a rule's parameters under which its conditions hold.
+    fn plans<'p>(&self, b: &Builder, rule: &'p Schedule, found: &'p Match, answers: &Answers) -> Vec<Plan<'p>> {
+        let names = |name: &str| if name == "threads" { b.target.threads as f64 } else { self.rules.names[name] };
+        let with =
+            |values: &[f64], formula: &Formula| formula.value(&Context { b, found, values, answers, names: &names });
+        if !rule.conditions.iter().all(|it| it.has_parameters() || with(&[], it) != 0.0) {
+            return Vec::new();
+        }
+        let mut all: Vec<Vec<f64>> = vec![Vec::new()];
+        for (_, options) in &rule.choices {
+            let longer =
+                |some: &Vec<f64>| options.iter().map(|it| [&some[..], &[with(some, it)]].concat()).collect::<Vec<_>>();
+            all = all.iter().flat_map(longer).collect();
+            all.dedup();
+        }
+        all.retain(|values| rule.conditions.iter().all(|it| !it.has_parameters() || with(values, it) != 0.0));
+        let plan = |values: Vec<f64>| {
+            let taken = rule.steps.iter().filter(|step| step.conditions.iter().all(|it| with(&values, it) != 0.0));
+            let steps = taken.map(|step| (step, step.numbers.iter().map(|it| with(&values, it)).collect())).collect();
+            let loops = |all: Vec<Option<usize>>| {
+                all.into_iter().map(|at| at.map_or(found.body, |at| found.loops[at][0])).collect()
+            };
+            let guards = rule
+                .guards
+                .iter()
+                .filter_map(Formula::as_test)
+                .map(|(all, least)| (loops(all), with(&values, least)))
+                .collect();
+            Plan { rule, found, steps, guards, values }
+        };
+        all.into_iter().map(plan).collect()
+    }
+
+    /// The cheapest of one match's plans. They are ranked before rules apply to them again, and only the best goes on.
+    fn best(&mut self, b: &mut Builder, root: &Loop, plans: &[Plan], choices: Choices) -> Option<Candidate> {
+        let mut best: Option<(Candidate, Draft)> = None;
+        for plan in plans {
+            self.budget -= plan.steps.len() as f64 + 1.0;
+            let (guard, mut refusal): (Option<Var>, Option<(usize, Refusal)>) = (guard(b, plan), None);
+            if guard.is_some_and(|guard| !b.typical(guard).is_true()) && !plan.rule.is_forced {
+                continue;
+            }
+            let made: Option<Draft> = b.draft_of(|b| {
+                apply::apply(b, root, plan.rule, plan.found, &plan.steps).map_err(|why| refusal = Some(why)).ok()
+            });
+            let Some(made) = made else {
+                let (position, why) = refusal.expect("a step was refused");
+                let step: &str = plan.steps.get(position).map_or("", |(step, _)| &step.text);
+                self.note(b, root, plan, Verdict::Refused(step.to_owned(), why));
+                // Other numbers seldom make the first steps legal, and would only repeat the reason.
+                if plan.steps.iter().take(position + 1).all(|(step, _)| step.conditions.is_empty()) && plan.rule.shipped
+                {
+                    break;
+                }
+                continue;
+            };
+            let mut candidate: Candidate =
+                self.finished(b, &made, if plans.len() > 1 { DEPTH_LIMIT } else { 1 }, choices);
+            candidate.is_forced = plan.rule.is_forced;
+            candidate.guard = guard.filter(|&guard| b.truth_of(guard) != Some(true) && !plan.rule.is_forced);
+            candidate.trial = self.note(b, root, plan, Verdict::Lost(candidate.cycles));
+            best = best.filter(|(best, ..)| best.cycles <= candidate.cycles).or(Some((candidate, made)));
+        }
+        let (shallow, made) = best?;
+        let is_open = |it: &Loop| !it.marks.is_final && !it.is_innermost() && it.marks.vector.is_none();
+        if plans.len() == 1 || !open_loops(&made.block).any(is_open) {
+            return Some(shallow);
+        }
+        let deep: Candidate = self.finished(b, &made, 1, choices);
+        if let Some(at) = shallow.trial {
+            self.trials[at].verdict = Verdict::Lost(deep.cycles);
+        }
+        Some(Candidate {
+            draft: deep.draft,
+            cycles: deep.cycles,
+            is_forced: shallow.is_forced || deep.is_forced,
+            ..shallow
+        })
+    }
+
+    /// Schedules the loops that a rule has made, as if `depth` more rules had.
+    fn finished(&mut self, b: &mut Builder, made: &Draft, depth: usize, choices: Choices) -> Candidate {
+        self.depth += depth;
+        let draft: Option<Draft> = b.draft(|b| {
+            b.assume_as(made);
+            Some(Copier::default().block_with(b, &made.block, &mut |b, it| self.nest(b, it, choices)))
+        });
+        self.depth -= depth;
+        self.priced(b, draft.expect("every nest has a schedule"))
+    }
+
+    fn note(&mut self, b: &Builder, root: &Loop, plan: &Plan, verdict: Verdict) -> Option<usize> {
+        (self.depth == 0).then(|| {
+            let fingerprints: Vec<f64> = plan
+                .found
+                .loops
+                .iter()
+                .map(|group| group.iter().map(|it| matching::fingerprint(b, it)).fold(f64::INFINITY, f64::min))
+                .collect();
+            let location = plan.found.loops[0][0].marks.location.clone().or(root.marks.location.clone());
+            let values =
+                plan.rule.choices.iter().map(|(name, _)| name.clone()).zip(plan.values.iter().copied()).collect();
+            self.trials.push(Trial { rule: plan.rule.name.clone(), location, fingerprints, values, verdict });
+            self.trials.len() - 1
+        })
+    }
+}
+
+/// The loops of a block that are in no vector loop, and in no version that is left as it was written.
+fn open_loops(block: &Block) -> impl Iterator<Item = &Loop> {
+    let mut pending: Vec<&Stmt> = block.stmts.iter().collect();
+    std::iter::from_fn(move || {
+        loop {
+            match pending.pop()? {
+                Stmt::Loop(it) => {
+                    pending.extend(it.body.stmts.iter().filter(|_| it.marks.vector.is_none()));
+                    return Some(&**it);
+                }
+                Stmt::If(branch) => {
+                    let arms = branch.arms.iter().take(if branch.kind == Branch::Granted { 1 } else { 2 });
+                    pending.extend(arms.flat_map(|arm| &arm.stmts));
+                }
+                _ => {}
+            }
+        }
+    })
+}
+
+/// Whether the sizes are as large as a plan asks, if it asks anything that can be told before the nest.
+fn guard(b: &mut Builder, plan: &Plan) -> Option<Var> {
+    let mut tests: Vec<Var> = Vec::new();
+    for (loops, least) in &plan.guards {
+        let mut product: Poly = Poly::number(1);
+        for repeated in loops {
+            let trips: Poly = b.greatest(&repeated.trips())?;
+            product = b.combine(Prim::Min, &trips, &Poly::number(1 << 15)).times(&product);
+        }
+        tests.push(b.nonnegative(&product.offset(-(least.clamp(0.0, 1e13) as i128))));
+    }
+    (!tests.is_empty()).then(|| b.all(&tests))
+}
