@@ -1,6 +1,6 @@
 //! Memory that the source never asked for: where it is refused, the version that needs none runs.
 
-use crate::{Folder, build, printed};
+use crate::{Folder, TESTS, build, printed};
 
 /// `refused` is the number of the object's request that fails. `held` counts the blocks that it has not freed.
 const HEAP: &str = "void *__real_malloc(size_t), __real_free(void *); _Atomic int requests, held; int refused;
@@ -43,4 +43,16 @@ fn the_statements_run_where_a_temporary_is_refused() {
         for (int i = 0; i < n; i++) for (int j = 0; j < n; j++) y[i] += t[i][j] * x[j];
     }";
     survives_every_refusal(function, "--scratch t --math fast --threads 1", "f(300, a, b, t, x, y)");
+}
+
+#[test]
+fn a_loop_stays_whole_where_the_cells_of_its_threads_are_refused() {
+    let function = "void f(int n, const unsigned char *restrict key, long *restrict x, long *restrict y) {
+        for (int i = 0; i < n; i++) x[key[i]] += 1, y[key[i + 8]] += i;
+    }";
+    let folder = Folder::new();
+    let eager = std::fs::read_to_string(format!("{TESTS}/eager-threads.cost")).unwrap();
+    folder.file("lifting.cost", &format!("{eager}(define nest-lifting-margin inf)"));
+    let flags = format!("--threads 2 --cost {}", folder.path().join("lifting.cost").display());
+    survives_every_refusal(function, &flags, "f(900, key, sums[0], sums[1])");
 }

@@ -2,20 +2,16 @@
 
 use super::combine;
 use super::fork::fold;
-use crate::ir::{Const, Math, Prim, Scalar, Site};
+use super::rooms::Rooms;
+use crate::ir::{Const, Math, Prim};
 use crate::schedule::code::{Code, Range, Scope};
-use crate::schedule::loops::{Address, Block, Buckets, Expr, Loop, POINTER, Stmt, Var, Vector};
-
-/// The bytes of a cache line and of the one that is fetched with it.
-const LINE_PAIR: usize = 128;
+use crate::schedule::loops::{Address, Block, Loop, Stmt, Var, Vector};
 
 #[derive(Clone, Copy)]
 pub(super) struct Cells {
     /// The program's array, and the room for every part's copy of it.
     pub shared: Var,
-    pub copies: Var,
-    pub count: Var,
-    pub elem: Scalar,
+    pub copies: Rooms,
     pub prim: Prim,
 }
 
@@ -24,32 +20,23 @@ fn element(base: Var, index: Var) -> Address {
 }
 
 impl Cells {
-    pub fn allocate(code: &mut Code, buckets: &Buckets, count: Var, parts: u32) -> Cells {
-        let &Buckets { pointer: shared, elem, prim, .. } = buckets;
-        let cells: Cells = Cells { shared, copies: code.fresh(POINTER), count, elem, prim };
-        let parts: Var = code.number(parts.into());
-        let count: Var = cells.start(code, parts);
-        code.push(Stmt::Alloc { pointer: cells.copies, elem, count, site: Site::default(), or_null: false });
-        cells
-    }
-
     /// Empties a part's cells, and gives the pointer to them.
     pub fn clear(&self, code: &mut Code, part: Var, math: Math) -> Var {
-        let (own, neutral) = (self.of_part(code, part), code.value(self.neutral(math)));
+        let (own, neutral) = (self.copies.of_part(code, part), code.value(self.neutral(math)));
         self.for_each(code, |code, index| code.push(Stmt::Store(element(own, index), neutral)));
         own
     }
 
-    /// Combines all parts' cells into the array, and frees them. A cell that got nothing is not touched, since a C
+    /// Combines all parts' cells into the array. A cell that got nothing is not touched, since a C
     /// caller need not have it.
     pub fn gather(&self, code: &mut Code, parts: u32, math: Math) {
         fold(code, parts, &[], |code, part, _| {
-            let own: Var = self.of_part(code, part);
+            let own: Var = self.copies.of_part(code, part);
             self.for_each(code, |code, index| {
-                let partial: Var = code.load(element(own, index), self.elem);
+                let partial: Var = code.load(element(own, index), self.copies.elem);
                 let counts: Var = self.differs(code, partial, self.neutral(math));
                 code.enter(Scope::Arm(None));
-                let old: Var = code.load(element(self.shared, index), self.elem);
+                let old: Var = code.load(element(self.shared, index), self.copies.elem);
                 let new: Var = combine(code, self.prim, old, partial);
                 code.push(Stmt::Store(element(self.shared, index), new));
                 let then: Block = code.close(Vec::new());
@@ -57,48 +44,36 @@ impl Cells {
             });
             Vec::new()
         });
-        code.push(Stmt::Free(self.copies));
     }
 
     /// The value that leaves every cell as it is, a NaN and a negative zero included.
     fn neutral(&self, math: Math) -> Const {
         match self.prim {
-            Prim::Add if self.elem.is_float() => Const::float(self.elem, -0.0),
-            Prim::Min | Prim::Max if self.elem.is_float() && math < Math::Fast => Const::float(self.elem, f64::NAN),
-            prim => prim.identity(self.elem).expect("an operator that reduces has an identity"),
+            Prim::Add if self.copies.elem.is_float() => Const::float(self.copies.elem, -0.0),
+            Prim::Min | Prim::Max if self.copies.elem.is_float() && math < Math::Fast => {
+                Const::float(self.copies.elem, f64::NAN)
+            }
+            prim => prim.identity(self.copies.elem).expect("an operator that reduces has an identity"),
         }
     }
 
     fn differs(&self, code: &mut Code, partial: Var, neutral: Const) -> Var {
-        if self.elem.is_float() && neutral.as_f64().is_nan() {
+        if self.copies.elem.is_float() && neutral.as_f64().is_nan() {
             return code.compute(Prim::Eq, &[partial, partial]);
         }
         let neutral: Var = code.value(neutral);
         let differs: Var = code.compute(Prim::Ne, &[partial, neutral]);
-        if !(self.elem.is_float() && self.prim == Prim::Add) {
+        if !(self.copies.elem.is_float() && self.prim == Prim::Add) {
             return differs;
         }
-        let one: Var = code.value(Const::float(self.elem, 1.0));
+        let one: Var = code.value(Const::float(self.copies.elem, 1.0));
         let sign: Var = code.compute(Prim::Copysign, &[one, partial]);
         let is_positive: Var = code.compute(Prim::Eq, &[sign, one]);
         code.any(&[differs, is_positive])
     }
 
-    /// The position of a part's first cell. No two parts share a cache line.
-    fn start(&self, code: &mut Code, part: Var) -> Var {
-        let line: i64 = (LINE_PAIR / self.elem.bytes()) as i64;
-        let padded: Var = code.with(Prim::Add, self.count, 2 * line - 1);
-        let stride: Var = code.with(Prim::And, padded, -line);
-        code.prim(Prim::Mul, &[part, stride])
-    }
-
-    fn of_part(&self, code: &mut Code, part: Var) -> Var {
-        let start: Var = self.start(code, part);
-        code.define(Expr::Pointer(element(self.copies, start), self.elem), POINTER, false)
-    }
-
     fn for_each(&self, code: &mut Code, body: impl FnOnce(&mut Code, Var)) {
-        let range: Range = code.below(self.count);
+        let range: Range = code.below(self.copies.count);
         let index: Var = code.enter_loop(range, true);
         body(code, index);
         let repeated: Loop = Loop::plain(index, range, code.close(Vec::new()));

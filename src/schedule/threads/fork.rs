@@ -1,6 +1,7 @@
 //! The caller's side of a split loop: it fills the frame, forks, and combines the parts' results in order.
 
 use super::buckets::Cells;
+use super::rooms::Rooms;
 use super::survey::Survey;
 use super::work::Plan;
 use super::{Splitter, combine};
@@ -50,17 +51,18 @@ pub(super) fn fold(
 }
 
 impl Splitter<'_> {
-    /// Runs a loop in parts, and gives the values of all that it carries.
-    pub(super) fn fork(&mut self, repeated: &Loop, survey: &Survey, plan: &Plan) -> Vec<Var> {
-        let private = repeated.buckets.iter().zip(&plan.cells);
+    /// Runs a loop in parts, and gives the values of all that it carries. It frees the `rooms`, which are those of its
+    /// buckets and then of any spares that the parts do not allocate.
+    pub(super) fn fork(&mut self, repeated: &Loop, survey: &Survey, plan: &Plan, rooms: &[Rooms]) -> Vec<Var> {
+        let private = repeated.buckets.iter().zip(rooms);
         let private: Vec<Cells> =
-            private.map(|(buckets, &count)| Cells::allocate(&mut self.code, buckets, count, self.parts)).collect();
+            private.map(|(buckets, &copies)| Cells { shared: buckets.pointer, copies, prim: buckets.prim }).collect();
         // A part has its own copy of each constant, which the back end must see as one.
         let varies = |var: &Var| !matches!(self.exprs.get(var), Some(Expr::Const(_) | Expr::Table(_)));
         let passed = survey.captured.iter().copied().filter(varies);
-        let passed = passed.chain(private.iter().flat_map(|cells| [cells.copies, cells.count]));
+        let passed = passed.chain(rooms.iter().flat_map(|rooms| [rooms.all, rooms.count]));
         let layout: Layout = Layout { passed: passed.collect(), carried: repeated.carried.len() };
-        let part: Procedure = self.outline(repeated, survey, plan, &layout, &private);
+        let part: Procedure = self.outline(repeated, survey, plan, &layout, &private, &rooms[private.len()..]);
         let (procedure, parts) = ((self.originals + self.outlined.len()) as u32, self.parts);
         self.outlined.push(part);
 
@@ -72,6 +74,7 @@ impl Splitter<'_> {
         }
         code.push(Stmt::Fork { procedure, parts, frame });
         private.iter().for_each(|cells| cells.gather(code, parts, self.math));
+        rooms.iter().for_each(|rooms| code.push(Stmt::Free(rooms.all)));
         let inits: Vec<Var> = repeated.carried.iter().map(|carried| carried.init).collect();
         if repeated.carried.iter().all(|carried| carried.reduction.is_none()) {
             return inits;

@@ -7,6 +7,7 @@
 mod buckets;
 mod fork;
 mod outline;
+mod rooms;
 mod survey;
 mod work;
 
@@ -152,14 +153,18 @@ impl Splitter<'_> {
         self.code.enter(Scope::Arm(None));
         let plan: Option<work::Plan> = self.plan(repeated, &survey, follows);
         let branch: Option<If> = plan.as_ref().map(|plan| {
+            let cells = repeated.buckets.iter().zip(&plan.cells).map(|(buckets, &count)| (buckets.elem, count));
+            let spares = repeated.spares.iter().filter(|_| !survey.uses_heap).map(|spare| (spare.elem, spare.count));
+            let sizes: Vec<(Scalar, Var)> = cells.chain(spares).collect();
+            let (forks, rooms) = rooms::allocate(&mut self.code, &sizes, self.parts, plan.pays);
             self.code.enter(Scope::Arm(None));
-            let values: Vec<Var> = self.fork(repeated, &survey, plan);
+            let values: Vec<Var> = self.fork(repeated, &survey, plan, &rooms);
             let then: Block = self.code.close(values);
             let mut whole: Loop = repeated.clone();
             whole.carried.iter_mut().for_each(|carried| carried.result = self.code.fresh(self.code.ty(carried.var)));
             let results = |repeated: &Loop| repeated.carried.iter().map(|carried| carried.result).collect();
             let otherwise: Block = Block { yields: results(&whole), stmts: vec![Stmt::Loop(Box::new(whole))] };
-            If { cond: plan.pays, then, otherwise, results: results(repeated), counted: false }
+            If { cond: forks, then, otherwise, results: results(repeated), counted: false }
         });
         let mut stmts: Vec<Stmt> = self.code.close(Vec::new()).stmts;
         stmts.push(Stmt::If(Box::new(branch?)));

@@ -9,6 +9,7 @@ use rustc_hash::FxHashMap;
 use super::Splitter;
 use super::buckets::Cells;
 use super::fork::{Layout, fold, word};
+use super::rooms::Rooms;
 use super::survey::Survey;
 use super::work::Plan;
 use crate::ir::{Prim, Scalar};
@@ -66,6 +67,7 @@ impl Splitter<'_> {
         plan: &Plan,
         layout: &Layout,
         private: &[Cells],
+        spares: &[Rooms],
     ) -> Procedure {
         let mut code: Code = Code::new();
         let (part, frame) = (code.fresh(Scalar::I64), code.fresh(POINTER));
@@ -78,15 +80,17 @@ impl Splitter<'_> {
             copier.names.entry(var).or_insert_with(|| code.define(self.exprs[&var].clone(), self.code.ty(var), true));
         }
         for cells in private {
-            let [shared, copies, count] = [cells.shared, cells.copies, cells.count].map(|var| copier.names[&var]);
-            let own: Var = Cells { shared, copies, count, ..*cells }.clear(&mut code, part, self.math);
+            let (shared, copies): (Var, Rooms) = (copier.names[&cells.shared], copier.rooms(&cells.copies));
+            let own: Var = Cells { shared, copies, ..*cells }.clear(&mut code, part, self.math);
             for &pointer in survey.captured.iter().filter(|&&var| self.points_into(var, cells.shared)) {
                 let distance: Var = code.prim(Prim::Sub, &[copier.names[&pointer], shared]);
                 copier.names.insert(pointer, code.prim(Prim::Add, &[own, distance]));
             }
         }
-        let start = |carried: &Carried| match repeated.spares.iter().find(|spare| spare.var == carried.var) {
-            Some(&Spare { elem, count, site, .. }) => {
+        let start = |carried: &Carried| match repeated.spares.iter().position(|spare| spare.var == carried.var) {
+            Some(at) if at < spares.len() => copier.rooms(&spares[at]).of_part(&mut code, part),
+            Some(at) => {
+                let Spare { elem, count, site, .. } = repeated.spares[at];
                 let pointer: Var = code.fresh(POINTER);
                 code.push(Stmt::Alloc { pointer, elem, count: copier.names[&count], site, or_null: false });
                 pointer
@@ -125,7 +129,8 @@ impl Splitter<'_> {
         for (position, (carried, result)) in repeated.carried.iter().zip(results).enumerate() {
             let stmt: Stmt = match carried.reduction {
                 Some(_) => Stmt::Store(word(layout.results(&mut code, frame, part), position, code.ty(result)), result),
-                None => Stmt::Free(result),
+                None if spares.is_empty() => Stmt::Free(result),
+                None => continue,
             };
             code.push(stmt);
         }
@@ -148,6 +153,10 @@ fn dealt(code: &mut Code, part: Var, round: Var, parts: u32) -> Var {
 }
 
 impl Copier<'_> {
+    fn rooms(&self, rooms: &Rooms) -> Rooms {
+        Rooms { all: self.names[&rooms.all], count: self.names[&rooms.count], ..*rooms }
+    }
+
     fn define(&mut self, code: &mut Code, var: &mut Var) {
         let new: Var = code.fresh(self.from.ty(*var));
         self.names.insert(std::mem::replace(var, new), new);

@@ -12,6 +12,8 @@ pub(super) struct Survey<'a> {
     pub captured: Vec<Var>,
     /// What it defines, with the expression where there is one.
     pub inside: FxHashMap<Var, Option<&'a Expr>>,
+    /// Whether it allocates or frees, and so may free a spare.
+    pub uses_heap: bool,
     seen: FxHashSet<Var>,
     statements: usize,
 }
@@ -23,8 +25,13 @@ impl<'a> Survey<'a> {
         if repeated.test.is_some() || !repeated.carried.iter().all(|it| it.reduction.is_some() || is_spare(it)) {
             return None;
         }
-        let mut survey: Survey =
-            Survey { captured: Vec::new(), inside: FxHashMap::default(), seen: FxHashSet::default(), statements: 0 };
+        let mut survey: Survey = Survey {
+            captured: Vec::new(),
+            inside: FxHashMap::default(),
+            uses_heap: false,
+            seen: FxHashSet::default(),
+            statements: 0,
+        };
         survey.uses([repeated.lo, repeated.hi]);
         survey.uses(repeated.spares.iter().map(|spare| spare.count));
         survey.uses(repeated.buckets.iter().map(|buckets| buckets.pointer));
@@ -50,6 +57,7 @@ impl<'a> Survey<'a> {
             self.uses(stmt.operands());
             match stmt {
                 Stmt::Call { .. } | Stmt::Foreign(_) | Stmt::Fork { .. } => return None,
+                Stmt::Alloc { .. } | Stmt::Free(_) => self.uses_heap = true,
                 Stmt::Loop(inner) => self.enter(inner),
                 _ => {}
             }
