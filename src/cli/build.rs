@@ -59,7 +59,7 @@ impl From<Form> for Emit {
 impl Build {
     pub fn execute(self) -> Result<Passed> {
         let (is_shared, header): (bool, PathBuf) = (is_shared(&self.output)?, header_path(&self.output)?);
-        let compiler: Compiler = Compiler::new(self.options()?)?;
+        let compiler: Compiler = super::flags::compiler(self.options()?)?;
         let program: Program = self.input.read(&compiler, &[])?;
         let mut export: Export = self.export(&program)?;
         // A library of one hidden function would be of no use.

@@ -63,6 +63,13 @@ Examples:
   saturate explain product.dag
   saturate explain product.dag --rule use-gemm --arg N=4";
 
+pub(super) const TUNE: &str = "\
+`--time-limit` bounds the whole run.
+
+Examples:
+  saturate tune corpus/c/elimination.c --arg n=500 -o tuned.rules
+  saturate build corpus/c/elimination.c --rules tuned.rules -o elimination.o";
+
 pub(super) const RULES: &str = "\
 Examples:
   saturate rules list

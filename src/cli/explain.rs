@@ -32,7 +32,7 @@ pub(super) struct Explain {
 
 impl Explain {
     pub fn execute(self) -> Result<Passed> {
-        let compiler: Compiler = Compiler::new(self.tuning.options()?)?;
+        let compiler: Compiler = flags::compiler(self.tuning.options()?)?;
         let rule: Option<&Rule> = self.rule.as_deref().map(|name| compiler.rules().rule(name)).transpose()?;
         let given: Vec<(String, Given)> = flags::values(&self.arg)?;
         let mut program: Program = self.input.read(&compiler, &given)?;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::front::{Argument, Language, Request};
 use crate::pipeline::{Compiler, Engine, Options, Program, argument};
 use crate::runtime::arguments::{self, Given};
-use crate::source::{Result, Source};
+use crate::source::{Result, Source, Warning};
 use crate::{Blas, Extractor, Isa, Math};
 
 /// One program, and what is known of its inputs at compile time.
@@ -135,6 +135,12 @@ impl Tuning {
 
 pub(super) fn values(assignments: &[(String, String)]) -> Result<Vec<(String, Given)>> {
     assignments.iter().map(|(name, text)| Ok((name.clone(), value(name, text)?))).collect()
+}
+
+/// Loads a compiler, and shows its warnings.
+pub(super) fn compiler(options: Options) -> Result<Compiler> {
+    Compiler::new(options)
+        .inspect(|compiler| compiler.warnings().iter().for_each(|warning| super::note(&Warning(warning.clone()))))
 }
 
 /// Reads a value, and shows its warnings.

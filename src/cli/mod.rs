@@ -12,6 +12,7 @@ mod flags;
 mod opt;
 mod rules;
 mod run;
+mod tune;
 
 use std::io::{BufWriter, Write};
 use std::process::ExitCode;
@@ -44,6 +45,9 @@ enum Command {
     /// Measure this machine and its BLAS, and write a cost file
     #[command(after_help = examples::CALIBRATE)]
     Calibrate(calibrate::Calibrate),
+    /// Time the best schedules of a program's loop nests, and write the fastest as rules
+    #[command(after_help = examples::TUNE)]
+    Tune(tune::Tune),
     /// Extract from e-graphs in the JSON format of egraph-serialize
     #[command(after_help = examples::EXTRACT)]
     Extract(extract::Extract),
@@ -73,6 +77,7 @@ pub fn main() -> ExitCode {
         Command::Corpus(corpus) => corpus.execute(),
         Command::Compare(compare) => compare.execute(),
         Command::Calibrate(calibrate) => calibrate.execute(),
+        Command::Tune(tune) => tune.execute(),
         Command::Explain(explain) => explain.execute(),
         Command::Rules(rules) => rules.execute(),
         Command::Extract(extract) => extract.execute(),

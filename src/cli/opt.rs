@@ -27,7 +27,7 @@ pub(super) struct Opt {
 
 impl Opt {
     pub fn execute(self) -> Result<Passed> {
-        let compiler: Compiler = Compiler::new(self.tuning.options()?)?;
+        let compiler: Compiler = super::flags::compiler(self.tuning.options()?)?;
         let kernel: Kernel = compiler.compile(&self.input.read(&compiler, &[])?)?;
         let text: String = kernel.emit(self.emit)?;
         let (report, mut profile) = (kernel.report(), Profile::default());

@@ -37,7 +37,7 @@ pub(super) struct Run {
 
 impl Run {
     pub fn execute(self) -> Result<Passed> {
-        let compiler: Compiler = Compiler::new(self.tuning.options()?)?;
+        let compiler: Compiler = flags::compiler(self.tuning.options()?)?;
         let given: Vec<(String, Given)> = flags::values(&self.arg)?;
         let mut program: Program = self.input.read(&compiler, &given)?;
         let args: Vec<Tensor> = bind(program.core.entry(), given)?;

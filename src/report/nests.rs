@@ -64,12 +64,6 @@ fn reason(refusal: &Refusal, sites: &Sites) -> String {
     }
 }
 
-/// A rule with the values of its parameters.
-fn choice(trial: &Trial) -> String {
-    let values = trial.values.iter().map(|(name, value)| format!(" {name}={}", short(*value)));
-    trial.rule.to_string() + &values.collect::<String>()
-}
-
 /// The trials that lost, cheapest first, with what the whole nest would have cost.
 fn losers(nest: &Nest) -> Vec<(&Trial, f64)> {
     let cost = |it: &Trial| if let Verdict::Lost(excess) = it.verdict { Some(nest.cost + excess) } else { None };
@@ -97,10 +91,10 @@ pub(crate) fn json(nests: &[Nest], sites: &Sites) -> Value {
         let others = nest.rivals.iter().map(|&(name, cost)| json!({ "schedule": name, "cost": number(cost) }));
         let rivals = losers(nest).into_iter().map(|(trial, cost)| {
             let values = trial.values.iter().map(|(name, value)| (name.clone(), number(*value)));
-            json!({ "schedule": *trial.rule, "cost": number(cost), "choices": values.collect::<Map<String, Value>>() })
+            json!({ "schedule": trial.name(), "cost": number(cost), "choices": values.collect::<Map<String, Value>>() })
         });
         let refused = refusals(nest, sites).into_iter().map(|(trial, step, reason)| {
-            json!({ "schedule": *trial.rule, "step": step, "reason": reason, "line": trial.location.as_ref().map(line) })
+            json!({ "schedule": trial.name(), "step": step, "reason": reason, "line": trial.location.as_ref().map(line) })
         });
         json!({
             "line": nest.locations.first().map(line),
@@ -138,15 +132,16 @@ pub(crate) fn text(nests: &[Nest], sites: &Sites) -> String {
         let lanes: &str = if nest.has_lanes { "vectors" } else { "scalars" };
         _ = writeln!(out, "{place}: nest on {lanes}: {steps}; cost {}", short(nest.cost));
         for rule in &nest.rules {
-            let won = nest.trials.iter().find(|it| it.rule == *rule && matches!(it.verdict, Verdict::Won));
-            _ = writeln!(out, "  applied {}", won.map_or_else(|| rule.to_string(), choice));
+            let won =
+                nest.trials.iter().find(|it| it.rule.as_ref() == Some(rule) && matches!(it.verdict, Verdict::Won));
+            _ = writeln!(out, "  applied {}", won.map_or_else(|| rule.to_string(), Trial::to_string));
         }
         let others = nest.rivals.iter().map(|&(name, cost)| (name.to_owned(), cost));
-        for (name, cost) in losers(nest).into_iter().map(|(trial, cost)| (choice(trial), cost)).chain(others) {
+        for (name, cost) in losers(nest).into_iter().map(|(trial, cost)| (trial.to_string(), cost)).chain(others) {
             _ = writeln!(out, "  rival {name}: cost {}", short(cost));
         }
         for (trial, step, reason) in refusals(nest, sites) {
-            _ = writeln!(out, "  refused {} at {step}: {reason}", trial.rule);
+            _ = writeln!(out, "  refused {} at {step}: {reason}", trial.name());
         }
         if nest.steps == ["lift"] {
             _ = writeln!(out, "  tests at the entry that the lifted terms hold; else the statements run");

@@ -25,6 +25,11 @@ const SEQUENCE_LIMIT: usize = 5;
 /// A copy of a closed block in normal form, with each nest scheduled and noted in `nests`.
 pub(super) fn scheduled(b: &mut Builder, block: &Block, rules: &Rules, nests: &mut Vec<Nest>) -> Block {
     block.all().filter_map(Stmt::as_loop).for_each(|it| b.guess_apart(&it.trips()));
+    // A scratch array that several statements read may hand something from one nest to another.
+    let mut read: FxHashSet<Var> = FxHashSet::default();
+    let loads = block.all().filter(|it| matches!(it, Stmt::Load(..))).filter_map(Stmt::access);
+    let passed = block.all().filter(|it| matches!(it, Stmt::Other(_))).flat_map(Stmt::operands);
+    loads.map(|it| it.array).filter(|&it| !read.insert(it)).chain(passed).for_each(|it| b.set_scratch(it, false));
     let mut block: Block = block.clone();
     group(b, &mut block);
     rewritten(b, &block, |b, repeated| match repeated.marks.is_sequence {
@@ -121,7 +126,10 @@ fn versions(b: &mut Builder, repeated: Loop, search: &mut Search) -> Vec<Var> {
     match separation(b, &repeated) {
         Some(tests) => when_apart(b, &repeated, &tests, search, |b, copy, search| search.nest(b, copy, ALL)),
         None if repeated.is_innermost() && is_manageable(&repeated) => innermost(b, repeated, ALL),
-        None => inside(b, &repeated, |b, inner| versions(b, inner, search)),
+        None => match steps::coalesce(b, &repeated) {
+            Some(flat) => versions(b, flat, search),
+            None => inside(b, &repeated, |b, inner| versions(b, inner, search)),
+        },
     }
 }
 
@@ -152,6 +160,7 @@ fn when_apart(
 
 /// Schedules a loop of a nest whose arrays may overlap. A loop that accumulates in memory tests its own.
 fn overlapping(b: &mut Builder, repeated: Loop, is_whole: bool) -> Vec<Var> {
+    let repeated: Loop = steps::coalesce(b, &repeated).unwrap_or(repeated);
     let accumulates = |stmt: &Stmt| matches!(stmt, Stmt::Store(access, _) if b.is_invariant(&access.flat));
     match outermost(&repeated.body).is_empty() {
         true if !is_whole && repeated.body.stmts.iter().any(accumulates) => {

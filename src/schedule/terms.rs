@@ -54,6 +54,9 @@ pub(super) fn schedule(procedure: &mut Procedure, params: &[Param], settings: &S
 /// Whether lifted terms are worth scheduling beside the nests of their statements: they do half the work, or are as cheap
 /// already. The same work would get the same schedule.
 pub(super) fn may_beat(procedure: &Procedure, params: &[Param], settings: &Settings, statements: &[Nest]) -> bool {
+    if statements.iter().flat_map(|it| &it.rules).any(|name| settings.schedules.forces(name)) {
+        return false;
+    }
     let mut b: Builder = Builder::new(settings.target(true));
     let (_, mut body) = raise(&mut b, procedure, params, settings.estimates);
     let margin: f64 = settings.target.prices.lifting_margin;

@@ -35,7 +35,8 @@ pub(crate) struct Nest {
 /// One rule, on one match and with one choice of its parameters.
 #[derive(Clone, Debug)]
 pub(crate) struct Trial {
-    pub rule: Arc<str>,
+    /// `None` for the loop as it stands, with those inside it scheduled.
+    pub rule: Option<Arc<str>>,
     /// That of the first loop of the match.
     pub location: Option<Location>,
     /// For each loop of the match, the answer to `fingerprint`.
@@ -54,7 +55,19 @@ pub(crate) enum Verdict {
     Won,
 }
 
+impl std::fmt::Display for Trial {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        out.write_str(self.name())?;
+        self.values.iter().try_for_each(|(name, value)| write!(out, " {name}={}", (value * 100.0).round() / 100.0))?;
+        self.location.iter().try_for_each(|at| write!(out, " at line {}", at.line_and_column().0))
+    }
+}
+
 impl Trial {
+    pub fn name(&self) -> &str {
+        self.rule.as_deref().unwrap_or("no-rule")
+    }
+
     /// Compares it with the best candidate for its loop.
     pub fn place(&mut self, best: f64, has_won: bool) {
         if let Verdict::Lost(cycles) = self.verdict {

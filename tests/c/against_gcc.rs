@@ -94,15 +94,21 @@ const EAGER_THREADS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/eager-th
 
 /// Under any mode but `Exact`, the functions must be well conditioned.
 pub fn check(functions: &[Function], math: Math) {
+    check_under(functions, math, &vec![String::new(); functions.len()]);
+}
+
+/// The same, with a rule file for each.
+pub fn check_under(functions: &[Function], math: Math, rules: &[String]) {
     let (folder, pages) = (Folder::new(), Pages::new());
     let (mut all, mut objects, mut flags) = (String::new(), Vec::new(), Vec::new());
     for (k, function) in functions.iter().enumerate() {
         folder.file(&format!("f{k}.c"), &function.text());
+        folder.file(&format!("f{k}.rules"), &rules[k]);
         let isa = if k % 2 == 0 { "" } else { "--isa avx2" };
         let mode = format!("{math:?}").to_lowercase();
-        let threads = format!("--threads {} --cost {EAGER_THREADS}", 1 + k % 3);
+        let threads = format!("--threads {} --cost {EAGER_THREADS} --rules f{k}.rules", 1 + k % 3);
         let built = folder.call(&format!("build f{k}.c --name ours{k} -o f{k}.o --math {mode} {threads} --json {isa}"));
-        assert!(built.status.success(), "{}\n{}", String::from_utf8_lossy(&built.stderr), function.text());
+        assert!(built.status.success(), "{}\n{}{}", String::from_utf8_lossy(&built.stderr), function.text(), rules[k]);
         let report: serde_json::Value = serde_json::from_slice(&built.stdout).unwrap();
         flags.extend(report["link"].as_array().unwrap().iter().map(|flag| flag.as_str().unwrap().to_owned()));
         all += &format!(
@@ -123,12 +129,13 @@ pub fn check(functions: &[Function], math: Math) {
     (options.math, options.blas, options.threads, options.engine) =
         (math, Blas::Builtin, Some(2), Some(Engine::Interp));
     options.cost = EAGER_THREADS.to_owned();
-    let compiler = Compiler::new(options).unwrap();
     for (k, function) in functions.iter().enumerate() {
         // A fault ends the process, and this then says where.
         if std::env::var_os("SATURATE_SEED").is_some() {
-            eprintln!("{}", function.text());
+            eprintln!("{}{}", function.text(), rules[k]);
         }
+        options.rules = vec![Source::new("f.rules", rules[k].clone())];
+        let compiler = Compiler::new(options.clone()).unwrap();
         let (ours, theirs) = (entry(format!("ours{k}")), entry(format!("theirs{k}")));
         let kernel = compiler.compile(&compiler.read(&Source::new("f.c", function.text()), None).unwrap()).unwrap();
         for n in [0, 1, 2, 5, 11, 19] {

@@ -12,6 +12,7 @@ mod idioms;
 mod language;
 mod nests;
 mod programs;
+mod schedules;
 mod spellings;
 mod vectors;
 

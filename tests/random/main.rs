@@ -182,8 +182,8 @@ fn many_random_time_loops_alternate() {
     let alternates = |seed: &u64| {
         let case = nest_programs::KINDS[5](&mut fastrand::Rng::with_seed(*seed));
         let kernel = compiler.compile(&compiler.read(&case.source, None).unwrap()).unwrap();
-        // That is the number of pairs of steps.
-        kernel.emit(Emit::Loops).unwrap().contains(" >> 1) : 0")
+        // That is the size of the second buffer, which no other step of these programs needs.
+        kernel.emit(Emit::Loops).unwrap().contains("1073741824")
     };
     let count = (0..12).filter(alternates).count();
     assert!(count >= 4, "{count}");

@@ -12,7 +12,7 @@ type Body = fn(&mut Rng) -> String;
 
 /// Each with what the loops of most such functions show.
 pub const KINDS: [(Body, &str); 5] =
-    [(search, " step 4"), (filter, "filter"), (fields, "vector"), (fill, "streams"), (buckets, "for")];
+    [(search, " >> 2"), (filter, "filter"), (fields, "vector"), (fill, "streams"), (buckets, "for")];
 
 fn pick(rng: &mut Rng, options: &[&str]) -> String {
     options[rng.usize(..options.len())].to_owned()

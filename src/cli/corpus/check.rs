@@ -14,6 +14,7 @@ use crate::pipeline::{Compiler, Kernel, Options, Program, Results};
 use crate::report::Status;
 use crate::report::json::bits;
 use crate::report::profile::Profile;
+use crate::runtime::arguments::Given;
 use crate::source::{Error, Result, Source};
 
 /// What is reported of one program. Pairs are without rewriting and with it.
@@ -75,15 +76,35 @@ impl Subject {
     /// That the program has no usable input is an error of the kind `Unsupported`.
     pub fn read(compiler: &Compiler, source: &Source, entry: &Entry, generic: bool) -> Result<Subject> {
         let (mut header, request): (Header, Request) = (Header::read(source)?, compiler.request(Some(&entry.selector)));
-        let typed: Request = Request { arguments: header.arguments(), default_rank: Some(2), ..request.clone() };
-        let mut program: Program = compiler.read_for(source, typed, &[])?;
-        std::mem::take(&mut header.fixed).into_iter().try_for_each(|(name, value)| program.fix_given(&name, value))?;
+        let mut program: Program = header.program(compiler, source, &request)?;
         let precondition = front::precondition(source, &request).unwrap_or_default();
         let found = Sampler::new(&program.core, header, precondition, front::hints(source, &request))?.find()?;
         let Sample { args, outputs } = found.map_err(|reason| Error::input(reason).unsupported())?;
         program.expect(&args, generic);
         Ok(Subject { program, args, outputs })
     }
+}
+
+/// A program and arguments for it, of sizes that the reference need not be able to run. `given` come before the header's.
+pub(in crate::cli) fn unchecked(
+    compiler: &Compiler,
+    source: &Source,
+    entry: Option<&str>,
+    given: Vec<(String, Given)>,
+) -> Result<(Program, Vec<Tensor>)> {
+    let (mut header, request): (Header, Request) = (Header::read(source)?, compiler.request(entry));
+    // Arrays that the header states would not fit other sizes.
+    if !given.is_empty() {
+        header.args.retain(|(_, value)| value.shape().is_empty());
+        header.shapes.clear();
+    }
+    header.args.extend(given);
+    let mut program: Program = header.program(compiler, source, &request)?;
+    let precondition = front::precondition(source, &request).unwrap_or_default();
+    let args: Vec<Tensor> =
+        Sampler::new(&program.core, header, precondition, front::hints(source, &request))?.valid(0)?;
+    program.expect(&args, true);
+    Ok((program, args))
 }
 
 impl Verifier {
@@ -178,7 +199,7 @@ fn differs(name: &str, got: &Tensor, want: &Tensor) -> String {
     }
 }
 
-fn deviation(got: &Tensor, want: &Tensor) -> f64 {
+pub(in crate::cli) fn deviation(got: &Tensor, want: &Tensor) -> f64 {
     let scale: f64 = want
         .values()
         .map(|value| value.as_f64().abs())

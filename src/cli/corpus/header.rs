@@ -3,7 +3,8 @@
 use std::path::Path;
 
 use crate::cli::flags::{self, assignment, describe};
-use crate::front::Argument;
+use crate::front::{Argument, Request};
+use crate::pipeline::{Compiler, Program};
 use crate::runtime::arguments::Given;
 use crate::source::{Result, Source, Span};
 
@@ -18,7 +19,15 @@ pub(super) struct Header {
 }
 
 impl Header {
-    pub fn arguments(&self) -> Vec<Argument> {
+    /// Reads the program, with the inputs fixed that the header fixes.
+    pub fn program(&mut self, compiler: &Compiler, source: &Source, request: &Request) -> Result<Program> {
+        let typed: Request = Request { arguments: self.arguments(), default_rank: Some(2), ..request.clone() };
+        let mut program: Program = compiler.read_for(source, typed, &[])?;
+        std::mem::take(&mut self.fixed).into_iter().try_for_each(|(name, value)| program.fix_given(&name, value))?;
+        Ok(program)
+    }
+
+    fn arguments(&self) -> Vec<Argument> {
         let random = |(name, shape): &(String, Vec<usize>)| Argument {
             name: name.clone(),
             rank: shape.len(),

@@ -80,7 +80,7 @@ impl<'a> Sampler<'a> {
     }
 
     /// Arguments that meet the precondition, or else the example, or else any within its bounds.
-    fn valid(&mut self, run: usize) -> Result<Vec<Tensor>> {
+    pub fn valid(&mut self, run: usize) -> Result<Vec<Tensor>> {
         for _ in 0..if self.precondition.is_some() { DRAWS } else { 0 } {
             let args: Vec<Tensor> = self.draw(run, false)?;
             let verdict =

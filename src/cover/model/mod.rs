@@ -26,12 +26,10 @@ const SHIPPED: &[(&str, &str)] = shipped!["cycles", "latency", "flops", "memory"
 const PRELUDE: &str = include_str!("../../../rules/costs/loops.cost");
 
 /// Definitions that earlier releases read, with their values. Saved files may still read or set them.
-const RETIRED: [(&str, f64); 12] = [
-    ("tile-work", 4096.0),
+const RETIRED: [(&str, f64); 10] = [
     ("tile-panel-bytes", 131_072.0),
     ("tile-line-bytes", 256.0),
     ("tile-block-bytes", 2_097_152.0),
-    ("elimination-steps", 32.0),
     ("sweep-bytes", 32_768.0),
     ("jam-rows", 8.0),
     ("strip-bytes", 128.0),

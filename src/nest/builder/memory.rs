@@ -34,6 +34,15 @@ impl Builder {
         self.arrays.entry(pointer).and_modify(|array| array.is_unaliased = is_unaliased);
     }
 
+    /// Says whether what an array holds at the end does not matter.
+    pub fn set_scratch(&mut self, pointer: Var, is_scratch: bool) {
+        _ = if is_scratch { self.scratch.insert(pointer) } else { self.scratch.remove(&pointer) };
+    }
+
+    pub fn is_scratch(&self, pointer: Var) -> bool {
+        self.scratch.contains(&pointer)
+    }
+
     pub fn array(&self, pointer: Var) -> &Array {
         &self.arrays[&pointer]
     }

@@ -15,7 +15,7 @@ mod value;
 use std::cell::OnceCell;
 use std::sync::Arc;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{Array, Block, Expr, Poly, Stmt, Target};
 use crate::ir::{Const, Scalar};
@@ -78,6 +78,7 @@ pub(crate) struct Builder {
     serials: u32,
     known: FxHashMap<(Expr, Scalar), Var>,
     arrays: FxHashMap<Var, Array>,
+    scratch: FxHashSet<Var>,
     names: FxHashMap<Var, Arc<str>>,
     /// The elements whose values are in variables.
     elements: Vec<Element>,
@@ -90,16 +91,11 @@ impl Builder {
         Builder {
             target,
             variables: Vec::new(),
-            open: vec![Open {
-                scope: Scope::Draft,
-                serial: 0,
-                stmts: Vec::new(),
-                level: 0,
-                is_apart: false,
-            }],
+            open: vec![Open { scope: Scope::Draft, serial: 0, stmts: Vec::new(), level: 0, is_apart: false }],
             serials: 0,
             known: FxHashMap::default(),
             arrays: FxHashMap::default(),
+            scratch: FxHashSet::default(),
             names: FxHashMap::default(),
             elements: Vec::new(),
             assumed: Vec::new(),
@@ -233,6 +229,11 @@ impl Builder {
 
     pub fn is_index(&self, var: Var) -> bool {
         matches!(self.definition(var), Definition::Index { .. })
+    }
+
+    /// Whether the loop of an index may have a second iteration.
+    pub fn repeats(&self, index: Var) -> bool {
+        !matches!(self.definition(index), Definition::Index { lo, hi } if hi.excess(lo).is_some_and(|trips| trips < 2))
     }
 
     pub fn level(&self, var: Var) -> u32 {

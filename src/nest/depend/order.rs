@@ -20,7 +20,7 @@ pub(crate) fn may_precede(b: &Builder, x: &Touch, y: &Touch, is_first: bool, pos
     let meets = |distances: &[Distance]| may_meet_behind(b, x, y, distances, positions);
     let within = |level: usize| match level == depth {
         true => is_first && meets(&vec![SAME; depth]),
-        false => meets(&at_level(level, LATER)),
+        false => b.repeats(x.loops[level]) && meets(&at_level(level, LATER)),
     };
     meets(&[(0, i64::MAX)]) && (0..=depth).any(within)
 }

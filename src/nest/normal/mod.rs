@@ -14,7 +14,7 @@ mod ranges;
 
 pub(crate) use induction::{going_on, substitute};
 
-use super::steps::{coalesce, hoist_atoms, reroll};
+use super::steps::{hoist_atoms, reroll};
 use super::{Block, Branch, Builder, Copier, Loop, prune};
 use crate::schedule::loops::Var;
 
@@ -64,7 +64,7 @@ fn normalize(b: &mut Builder, repeated: Loop) -> Vec<Var> {
     }
     let finish = |b: &mut Builder, repeated: Loop| {
         let repeated: Loop = ranges::assume_in_range(b, repeated);
-        let plainer: Option<Loop> = reroll(b, &repeated).or_else(|| coalesce(b, &repeated));
+        let plainer: Option<Loop> = reroll(b, &repeated);
         b.add(plainer.unwrap_or(repeated))
     };
     let simplify = |b: &mut Builder, repeated: Loop, then: super::copy::Step| {

@@ -22,6 +22,8 @@ type Statements = u64;
 pub(crate) struct Parts<'a> {
     whole: &'a Loop,
     groups: Vec<Statements>,
+    /// For each statement, those that must not come before it.
+    reach: Vec<Statements>,
     /// A dependence that keeps two statements together.
     tie: Option<Dependence>,
 }
@@ -70,7 +72,7 @@ pub(crate) fn distribute<'a>(b: &Builder, whole: &'a Loop) -> Option<Parts<'a>> 
     }
     let is_tie = |&(from, to): &(usize, usize)| groups.iter().any(|it| it & owners[from] != 0 && it & owners[to] != 0);
     let tie = backward.into_iter().find(is_tie).map(|(from, to)| Dependence::between(b, &all[from], &all[to]));
-    Some(Parts { whole, groups, tie })
+    Some(Parts { whole, groups, reach, tie })
 }
 
 /// A loop with only these statements.
@@ -103,16 +105,35 @@ impl Parts<'_> {
         only(self.whole, self.groups[at])
     }
 
-    /// Keeps together the neighbouring parts that have the same key, unless that is `None`.
+    /// Keeps together the parts that have the same key, unless that is `None` or another must come between them.
     pub fn keep_together<K: PartialEq>(&mut self, mut key: impl FnMut(Loop) -> Option<K>) {
-        let mut keyed: Vec<(Option<K>, Statements)> =
-            (0..self.len()).map(|at| (key(self.part(at)), self.groups[at])).collect();
-        keyed.dedup_by(|next, kept| {
-            let joins: bool = next.0.is_some() && next.0 == kept.0;
-            kept.1 |= if joins { next.1 } else { 0 };
-            joins
-        });
-        self.groups = keyed.into_iter().map(|(_, group)| group).collect();
+        let after = |group: Statements| members(group).fold(0, |all: Statements, at| all | self.reach[at]);
+        let mut done: Vec<(Option<K>, Statements)> = Vec::new();
+        for (at, &group) in self.groups.iter().enumerate() {
+            let own: Option<K> = key(self.part(at));
+            let Some(first) = done.iter().rposition(|(other, _)| own.is_some() && *other == own) else {
+                done.push((own, group));
+                continue;
+            };
+            // Of the parts between the two, those that wait for the first stay behind both, and the others go before.
+            let mut held: Statements = after(done[first].1);
+            let mut waits =
+                |&(_, other): &(Option<K>, Statements)| (other & held != 0).then(|| held |= after(other)).is_some();
+            let behind: Vec<bool> = done[first + 1..].iter().map(&mut waits).collect();
+            if done[first + 1..]
+                .iter()
+                .zip(&behind)
+                .any(|((_, other), &is_behind)| is_behind && after(*other) & group != 0)
+            {
+                done.push((own, group));
+                continue;
+            }
+            let (late, early): (Vec<_>, Vec<_>) =
+                done.split_off(first + 1).into_iter().zip(behind).partition(|it| it.1);
+            let joined: Statements = done.pop().map_or(0, |(_, earlier)| earlier) | group;
+            done.extend(early.into_iter().map(|it| it.0).chain([(own, joined)]).chain(late.into_iter().map(|it| it.0)));
+        }
+        self.groups = done.into_iter().map(|(_, group)| group).collect();
     }
 
     /// Takes `then` on each part, and gives the results of the whole.

@@ -14,7 +14,8 @@ struct Pair {
     spare: Var,
 }
 
-/// Has pairs of iterations compute into a buffer and back. The last iteration stays, so the spare array ends as before.
+/// Has pairs of iterations compute into a buffer and back. The last iteration stays, so that the spare array ends
+/// as before, unless that is scratch.
 ///
 /// ```text
 /// for t in 0..n: for i: v[i] = f(u);  for i: u[i] = v[i]        w = u;  for g in 0..(n - 1)/2: for i: w[i] = f(u);  for i: u[i] = f(w)
@@ -44,7 +45,8 @@ pub(crate) fn double_buffer(b: &mut Builder, time: &Loop) -> Outcome {
         let range: [Poly; 2] = [first, last.offset(1)];
         layouts.push((Layout::new(b, [(index, range.clone())]), range));
     }
-    let rounds: Poly = b.max(&time.trips().offset(-1), &Poly::default());
+    let is_seen: bool = pairs.iter().any(|pair| !b.is_scratch(pair.spare));
+    let rounds: Poly = b.max(&time.trips().offset(-i128::from(is_seen)), &Poly::default());
     let rounds: Poly = b.quotient_of(&rounds, 2);
     // The span is that of the elements which exist only if every loop has an iteration.
     let counts: Vec<Poly> = time.inner_loops().map(Loop::trips).chain([rounds.clone()]).collect();

@@ -55,7 +55,7 @@ const ACTIONS: [(&str, Action, &str); 14] = [
     ("align", Action::Align, "?j ?i"),
     ("cut", Action::Cut, "?i"),
     ("distribute", Action::Distribute, "?i"),
-    ("fuse", Action::Fuse, "?a ?b"),
+    ("fuse", Action::Fuse, "?a ?b [DEPTH]"),
     ("unroll", Action::Unroll, "?i [N]"),
     ("jam", Action::Jam, "?i N..."),
     ("stage", Action::Stage, "?i ?along"),

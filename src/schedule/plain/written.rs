@@ -124,7 +124,9 @@ fn enter(
                     extents.push(declared.map_or(Poly::atom(word), |extent| writer.position(extent)));
                 }
                 let is_unaliased: bool = caller == Caller::Tensors || plain.arrays[array].is_restrict;
-                inputs.params.push(writer.declare(array, extents, is_unaliased));
+                let pointer: Var = writer.declare(array, extents, is_unaliased);
+                writer.b.set_scratch(pointer, origin.is_scratch(open));
+                inputs.params.push(pointer);
                 inputs.params.extend(words);
             }
         }

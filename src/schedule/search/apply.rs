@@ -104,7 +104,9 @@ fn take(b: &mut Builder, mut block: Block, step: &Step, numbers: &[f64]) -> Resu
                 }
             });
             let aligned: Block = at(b, &block, &[], &mut |b, root| steps::align(b, &root, first))?;
-            at(b, &aligned, &[], &mut |b, root| steps::hoist(b, root, first))
+            let fused: Block = at(b, &aligned, &[], &mut |b, root| steps::hoist(b, root, first))?;
+            (1..whole(numbers.first().copied().unwrap_or(1.0), 1.0)?.min(8))
+                .try_fold(fused, |fused, _| fuse_inner(b, fused, first))
         }
         Action::Unroll if numbers.is_empty() => at(b, &block, own, &mut written_out),
         Action::Unroll => at(b, &block, own, &mut |b, it| {
@@ -125,6 +127,22 @@ fn take(b: &mut Builder, mut block: Block, step: &Step, numbers: &[f64]) -> Resu
             it.marks.hindrance.clone().map_or_else(|| Ok(b.add(it.by("parallel"))), |why| Err(refusal(why)))
         }),
     }
+}
+
+/// Fuses the next loops within a loop that was fused.
+fn fuse_inner(b: &mut Builder, block: Block, label: Label) -> Result<Block, Refusal> {
+    const INNER: Label = Label(usize::MAX);
+    fn descend(b: &mut Builder, mut repeated: Loop) -> Outcome {
+        if !repeated.marks.is_sequence {
+            let copy: Loop = steps::attempting(&mut descend, |step| Copier::default().whole_with(b, &repeated, step))?;
+            return Ok(b.add(copy));
+        }
+        let inner: Vec<Var> = crate::nest::normal::outermost(&repeated.body).into_iter().map(|it| it.index).collect();
+        repeated.for_each_loop(&mut |it| it.marks.label = inner.contains(&it.index).then_some(INNER));
+        let fused: Block = b.sketch(|b| steps::hoist(b, repeated, INNER))?;
+        Ok(Copier::default().block_with(b, &fused, &mut |b, it| b.add(it.unlabelled())))
+    }
+    at(b, &block, &[label], &mut descend)
 }
 
 /// Moves a loop outside the outermost of `labels`.

@@ -7,7 +7,6 @@
 mod apply;
 mod matching;
 
-use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -102,55 +101,58 @@ impl<'a> Search<'a> {
         {
             return results;
         }
-        let own: usize = self.trials.len();
-        let mut candidates: Vec<Candidate> = self.candidates(b, &repeated, choices);
-        if candidates.is_empty() && (self.depth > 0 || repeated.is_innermost()) {
+        let (rules, answers): (&Rules, Answers) = (self.rules, Answers::default());
+        let found: Vec<(&Schedule, Vec<Match>)> = self.matches(rules, &repeated);
+        let plans: Vec<Vec<Plan>> = self.all_plans(b, &found, &answers);
+        if plans.is_empty() && (self.depth > 0 || repeated.is_innermost()) {
+            drop(plans);
+            drop(found);
             return self.plain(b, repeated, choices);
         }
-        let (first, trips): (usize, f64) = (self.trials.len(), b.trips(&repeated.lo, &repeated.hi));
-        let draft: Draft = b.draft(|b| Some(self.plain(b, repeated, choices))).expect("every nest has a schedule");
-        if candidates.is_empty() {
-            self.trials[first..].iter_mut().for_each(|trial| trial.rescale(trips, 0.0));
+        let (inner, trips): (usize, f64) = (self.trials.len(), b.trips(&repeated.lo, &repeated.hi));
+        let draft: Draft =
+            b.draft(|b| Some(self.plain(b, repeated.clone(), choices))).expect("every nest has a schedule");
+        let own: usize = self.trials.len();
+        if plans.is_empty() {
+            self.trials[inner..].iter_mut().for_each(|trial| trial.rescale(trips, 0.0));
             return b.adopt(draft);
         }
-        let plain: Candidate = self.priced(b, draft);
-        let (margin, limit): (f64, f64) = (self.rules.margin, plain.cycles);
-        let pays = |it: &Candidate| {
-            it.is_forced || (it.cycles <= limit * margin && it.cycles <= limit - self.rules.least_gain)
-        };
-        candidates.retain(pays);
-        // The loop as it stands goes last, unless it is all that there is.
-        candidates.sort_by(|x, y| y.is_forced.cmp(&x.is_forced).then(x.cycles.total_cmp(&y.cycles)));
-        candidates.insert(
-            if plain.is_forced { candidates.partition_point(|it| it.is_forced) } else { candidates.len() },
-            plain,
-        );
+        let mut plain: Candidate = self.priced(b, draft);
+        let (location, fingerprints) = (repeated.marks.location.clone(), vec![matching::fingerprint(b, &repeated)]);
+        plain.trial = self.note(Trial {
+            rule: None,
+            location,
+            fingerprints,
+            values: Vec::new(),
+            verdict: Verdict::Lost(plain.cycles),
+        });
+        let (limit, mut candidates): (f64, Vec<Candidate>) =
+            (plain.cycles, self.candidates(b, &repeated, &plans, plain.cycles, choices));
+        let place: usize =
+            if plain.is_forced { candidates.partition_point(|it| it.is_forced) } else { candidates.len() };
+        candidates.insert(place, plain);
         let best: f64 = candidates[0].cycles;
-        self.trials[first..].iter_mut().for_each(|trial| trial.rescale(trips, limit - best));
-        self.choose(b, candidates, own..first)
+        self.trials[inner..own].iter_mut().for_each(|trial| trial.rescale(trips, limit - best));
+        self.choose(b, candidates, own)
     }
 
     /// The cheapest schedule of a sequence that a rule gives, if that takes fewer than so many cycles.
     pub fn sequence(&mut self, b: &mut Builder, repeated: &Loop, limit: f64) -> Option<Vec<Var>> {
-        let own: usize = self.trials.len();
-        let mut candidates: Vec<Candidate> = self.candidates(b, repeated, ALL);
-        candidates.retain(|it| {
-            it.guard.is_none()
-                && (it.is_forced || it.cycles <= (limit * self.rules.margin).min(limit - self.rules.least_gain))
-        });
-        candidates.sort_by(|x, y| y.is_forced.cmp(&x.is_forced).then(x.cycles.total_cmp(&y.cycles)));
-        let end: usize = self.trials.len();
+        let (own, found) = (self.trials.len(), self.matches(self.rules, repeated));
+        let plans: Vec<Vec<Plan>> = self.all_plans(b, &found, &Answers::default());
+        let mut candidates: Vec<Candidate> = self.candidates(b, repeated, &plans, limit, ALL);
+        candidates.retain(|it| it.guard.is_none());
         if candidates.is_empty() {
             self.trials[own..].iter_mut().for_each(|trial| trial.place(limit, false));
             return None;
         }
-        Some(self.choose(b, candidates, own..end))
+        Some(self.choose(b, candidates, own))
     }
 
-    /// Adds the first candidate, and where it has a guard that fails, the first that has none. `own` are the loop's trials.
-    fn choose(&mut self, b: &mut Builder, mut candidates: Vec<Candidate>, own: Range<usize>) -> Vec<Var> {
+    /// Adds the first candidate, and where it has a guard that fails, the first that has none. The loop's trials start at `own`.
+    fn choose(&mut self, b: &mut Builder, mut candidates: Vec<Candidate>, own: usize) -> Vec<Var> {
         let best: Candidate = candidates.remove(0);
-        own.for_each(|at| self.trials[at].place(best.cycles, best.trial == Some(at)));
+        (own..self.trials.len()).for_each(|at| self.trials[at].place(best.cycles, best.trial == Some(at)));
         let Some(guard) = best.guard else { return b.adopt(best.draft) };
         let other: Option<Draft> = candidates.into_iter().find(|it| it.guard.is_none()).map(|it| it.draft);
         b.either(guard, Branch::Large, [best.draft, other.expect("the loop as it stands has no guard")])
@@ -160,6 +162,9 @@ impl<'a> Search<'a> {
     fn plain(&mut self, b: &mut Builder, mut repeated: Loop, choices: Choices) -> Vec<Var> {
         if repeated.is_innermost() {
             return if repeated.marks.is_remainder() { b.add(repeated) } else { innermost(b, repeated, choices) };
+        }
+        if let Some(flat) = steps::coalesce(b, &repeated) {
+            return self.plain(b, flat, choices);
         }
         let threads: usize = b.target.threads;
         if threads > 1 && !repeated.inner_loops().any(|it| it.marks.takes_threads) && !repeated.marks.takes_threads {
@@ -182,38 +187,58 @@ impl<'a> Search<'a> {
         Candidate { cycles: price::of_block(b, &draft.block).cycles, draft, is_forced, guard: None, trial: None }
     }
 
-    /// The best of each match of each rule.
-    fn candidates(&mut self, b: &mut Builder, root: &Loop, choices: Choices) -> Vec<Candidate> {
-        let (rules, answers, mut candidates): (&Rules, Answers, Vec<Candidate>) =
-            (self.rules, Answers::default(), Vec::new());
-        if root.marks.is_final || self.depth >= DEPTH_LIMIT || root.all().nth(SIZE_LIMIT).is_some() {
-            return candidates;
-        }
-        for rule in rules
-            .schedules
-            .iter()
-            .filter(|rule| rule.is_forced)
-            .chain(rules.schedules.iter().filter(|it| !it.is_forced))
-        {
-            let (start, mut seen): (Instant, FxHashSet<Vec<Var>>) = (Instant::now(), FxHashSet::default());
-            let mut activity: Activity = Activity::default();
-            for found in &matches(rule, root) {
+    /// The matches of each rule, those that are forced first.
+    fn matches<'m>(&self, rules: &'m Rules, root: &'m Loop) -> Vec<(&'m Schedule, Vec<Match<'m>>)> {
+        let is_open: bool = !root.marks.is_final && self.depth < DEPTH_LIMIT && root.all().nth(SIZE_LIMIT).is_none();
+        let (forced, others): (Vec<&Schedule>, Vec<&Schedule>) =
+            rules.schedules.iter().filter(|_| is_open).partition(|it| it.is_forced);
+        forced.into_iter().chain(others).map(|rule| (rule, matches(rule, root))).collect()
+    }
+
+    /// The plans of each match that has any.
+    fn all_plans<'p>(
+        &self,
+        b: &Builder,
+        found: &'p [(&'p Schedule, Vec<Match<'p>>)],
+        answers: &Answers,
+    ) -> Vec<Vec<Plan<'p>>> {
+        let mut all: Vec<Vec<Plan>> = Vec::new();
+        for (rule, matches) in found.iter().filter(|(rule, _)| self.budget > 0.0 || rule.is_forced) {
+            let mut seen: FxHashSet<Vec<Var>> = FxHashSet::default();
+            for found in matches {
                 // Two matches that differ only in loops that no step names give the same code.
                 let named = rule.steps.iter().flat_map(|step| &step.loops).filter(|&&at| at < rule.matched);
                 let key: Vec<Var> = named.map(|&at| found.loops[at][0].index).collect();
-                if (self.budget <= 0.0 && !rule.is_forced) || seen.contains(&key) {
-                    continue;
-                }
-                let plans: Vec<Plan> = self.plans(b, rule, found, &answers);
+                let plans: Vec<Plan> =
+                    if seen.contains(&key) { Vec::new() } else { self.plans(b, rule, found, answers) };
                 seen.extend((!plans.is_empty()).then_some(key));
-                activity.matches += usize::from(!plans.is_empty());
-                candidates.extend(self.best(b, root, &plans, choices));
-            }
-            if activity.matches > 0 {
-                self.profile.push((rule.name.clone(), Activity { time: start.elapsed(), ..activity }));
+                all.extend((!plans.is_empty()).then_some(plans));
             }
         }
-        candidates
+        all
+    }
+
+    /// The best of each match, of those that are forced or well below `limit` cycles: the forced first, then by price.
+    fn candidates(
+        &mut self,
+        b: &mut Builder,
+        root: &Loop,
+        plans: &[Vec<Plan>],
+        limit: f64,
+        choices: Choices,
+    ) -> Vec<Candidate> {
+        let (most, mut all): (f64, Vec<Candidate>) =
+            ((limit * self.rules.margin).min(limit - self.rules.least_gain), Vec::new());
+        for plans in plans {
+            let (start, rule): (Instant, &Schedule) = (Instant::now(), plans[0].rule);
+            if self.budget > 0.0 || rule.is_forced {
+                all.extend(self.best(b, root, plans, choices).filter(|it| it.is_forced || it.cycles <= most));
+                self.profile
+                    .push((rule.name.clone(), Activity { matches: 1, time: start.elapsed(), ..Activity::default() }));
+            }
+        }
+        all.sort_by(|x, y| y.is_forced.cmp(&x.is_forced).then(x.cycles.total_cmp(&y.cycles)));
+        all
     }
 
     /// Each choice of a rule's parameters under which its conditions hold.
@@ -264,7 +289,7 @@ impl<'a> Search<'a> {
             let Some(made) = made else {
                 let (position, why) = refusal.expect("a step was refused");
                 let step: &str = plan.steps.get(position).map_or("", |(step, _)| &step.text);
-                self.note(b, root, plan, Verdict::Refused(step.to_owned(), why));
+                self.note(plan.trial(b, Verdict::Refused(step.to_owned(), why)));
                 // Other numbers seldom make the first steps legal, and would only repeat the reason.
                 if plan.steps.iter().take(position + 1).all(|(step, _)| step.conditions.is_empty()) && plan.rule.shipped
                 {
@@ -276,7 +301,7 @@ impl<'a> Search<'a> {
                 self.finished(b, &made, if plans.len() > 1 { DEPTH_LIMIT } else { 1 }, choices);
             candidate.is_forced = plan.rule.is_forced;
             candidate.guard = guard.filter(|&guard| b.truth_of(guard) != Some(true) && !plan.rule.is_forced);
-            candidate.trial = self.note(b, root, plan, Verdict::Lost(candidate.cycles));
+            candidate.trial = self.note(plan.trial(b, Verdict::Lost(candidate.cycles)));
             best = best.filter(|(best, ..)| best.cycles <= candidate.cycles).or(Some((candidate, made)));
         }
         let (shallow, made) = best?;
@@ -307,20 +332,24 @@ impl<'a> Search<'a> {
         self.priced(b, draft.expect("every nest has a schedule"))
     }
 
-    fn note(&mut self, b: &Builder, root: &Loop, plan: &Plan, verdict: Verdict) -> Option<usize> {
-        (self.depth == 0).then(|| {
-            let fingerprints: Vec<f64> = plan
-                .found
-                .loops
-                .iter()
-                .map(|group| group.iter().map(|it| matching::fingerprint(b, it)).fold(f64::INFINITY, f64::min))
-                .collect();
-            let location = plan.found.loops[0][0].marks.location.clone().or(root.marks.location.clone());
-            let values =
-                plan.rule.choices.iter().map(|(name, _)| name.clone()).zip(plan.values.iter().copied()).collect();
-            self.trials.push(Trial { rule: plan.rule.name.clone(), location, fingerprints, values, verdict });
-            self.trials.len() - 1
-        })
+    /// Keeps a trial on a loop as it was written, and gives its position.
+    fn note(&mut self, trial: Trial) -> Option<usize> {
+        self.trials.extend((self.depth == 0).then_some(trial));
+        (self.depth == 0).then(|| self.trials.len() - 1)
+    }
+}
+
+impl Plan<'_> {
+    fn trial(&self, b: &Builder, verdict: Verdict) -> Trial {
+        let least =
+            |group: &Vec<&Loop>| group.iter().map(|it| matching::fingerprint(b, it)).fold(f64::INFINITY, f64::min);
+        Trial {
+            rule: Some(self.rule.name.clone()),
+            location: self.found.loops[0][0].marks.location.clone(),
+            fingerprints: self.found.loops.iter().map(least).collect(),
+            values: self.rule.choices.iter().map(|(name, _)| name.clone()).zip(self.values.iter().copied()).collect(),
+            verdict,
+        }
     }
 }
 

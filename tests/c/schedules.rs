@@ -1,0 +1,138 @@
+//! Random steps on random nests. A step that would change a result is refused, so all must give gcc's bits.
+
+use std::collections::BTreeMap;
+
+use fastrand::Rng;
+use saturate::Math;
+
+use crate::against_gcc::check_under;
+use crate::common::Folder;
+use crate::function::{Function, STYLES};
+use crate::seeds;
+
+fn pick<'a>(rng: &mut Rng, all: &[&'a str]) -> &'a str {
+    all[rng.usize(..all.len())]
+}
+
+/// A loop over `index`, whose range may move with `outer`.
+fn header(rng: &mut Rng, index: &str, outer: &str) -> String {
+    match rng.u8(..if outer.is_empty() { 5 } else { 10 }) {
+        0 => format!("for (int {index} = n; {index} > 0; {index}--)"),
+        1 => format!("for (int {index} = 2; {index} <= n; {index}++)"),
+        5 => format!("for (int {index} = 1; {index} < {outer}; {index}++)"),
+        6 => format!("for (int {index} = {outer} + 1; {index} <= n; {index}++)"),
+        7 => format!("for (int {index} = 1; {index} <= n + 1 - {outer}; {index}++)"),
+        _ => format!("for (int {index} = 1; {index} <= n; {index}++)"),
+    }
+}
+
+fn element(rng: &mut Rng, matrix: &str, row: &str, column: &str) -> String {
+    let [down, across] = [(); 2].map(|()| pick(rng, &["", "", "", "", " + 1", " - 1"]));
+    let (row, column) = if rng.u8(..8) == 0 { (column, row) } else { (row, column) };
+    format!("{matrix}({row}{down}, {column}{across})")
+}
+
+/// A body, and a pattern that matches it.
+fn nest(rng: &mut Rng) -> (String, &'static str) {
+    let (i, j) = (header(rng, "i", ""), header(rng, "j", "i"));
+    let other = |rng: &mut Rng| pick(rng, &["A", "B", "B"]);
+    match rng.u8(..5) {
+        0 => {
+            let (first, second) = (other(rng), other(rng));
+            let (first, second) = (element(rng, first, "i", "j"), element(rng, second, "i", "j"));
+            let before = pick(rng, &["", "", "x[i] *= 2;", "double f = A(i, 0) = A(i, 0) / 3 + x[i]; y[i] = f;"]);
+            let after = pick(rng, &["", "", "y[i] += A(i, 1);", "x[i + 1] = x[i] + 1;"]);
+            let more = pick(rng, &["", "", "y[j] += x[i];", "B(i, j) = A(i, j) - 1;", "if (x[j] > 0) B(i, j) = 2;"]);
+            (format!("{i} {{ {before} {j} {{ A(i, j) = {first} * 0.5 + {second}; {more} }} {after} }}"), "(loops ?i ?j)")
+        }
+        1 => {
+            let (matrix, vector) = (element(rng, "A", "i", "j"), pick(rng, &["x[j]", "y[j]", "B(j, i)"]));
+            let last = pick(rng, &["x[i] = sum", "x[i] = x[i] - sum / 9", "B(i, 0) = sum, y[i] = 1", "k[i] = sum > 0"]);
+            (format!("{i} {{ double sum = y[i]; {j} sum += {matrix} * {vector}; {last}; }}"), "(loops ?i ?j)")
+        }
+        2 | 3 => {
+            let outer = pick(rng, &["i", "j"]);
+            let (l, left, right) = (header(rng, "l", outer), other(rng), other(rng));
+            let product = format!("{} * ({} - y[l])", element(rng, left, "i", "l"), element(rng, right, "l", "j"));
+            let body = match rng.u8(..3) {
+                0 => format!("{l} A(i, j) -= {product} / 8;"),
+                1 => format!("double sum = A(i, j); {l} sum -= {product} / 8; A(i, j) = sum / 2;"),
+                _ => format!("double sum = 0; {l} sum += {product}; A(i, j) = A(i, j) * x[j] + sum / 16;"),
+            };
+            (format!("{i} {j} {{ {body} }}"), "(loops ?i ?j ?l)")
+        }
+        _ => {
+            let (rows, columns) = (header(rng, "j", ""), header(rng, "l", ""));
+            let [near, far] = [(); 2].map(|()| element(rng, "A", "j", "l"));
+            let back = if rng.bool() { "B(j, l)".to_owned() } else { element(rng, "B", "j", "l") + " * 0.9" };
+            let edge = pick(rng, &["", "", "", "for (int l = 0; l <= n; l++) A(0, l) = x[i];", "A(1, 1) += 1;"]);
+            let sweeps = format!("{rows} {columns} B(j, l) = ({near} + {far}) / 2; {rows} {columns} A(j, l) = {back};");
+            (format!("for (int i = 0; i < n; i++) {{ {edge} {sweeps} }}"), "(sweeps ?i ?j ?l)")
+        }
+    }
+}
+
+fn rule(rng: &mut Rng, pattern: &str) -> String {
+    let mut loops: Vec<String> = pattern.trim_end_matches(')').split(' ').skip(1).map(str::to_owned).collect();
+    let mut steps = Vec::new();
+    for _ in 0..rng.usize(1..=3) {
+        let outer = rng.usize(..loops.len() - 1);
+        let (a, b) = (loops[outer].clone(), loops[rng.usize(outer + 1..loops.len())].clone());
+        let any = rng.choice(&loops).unwrap().clone();
+        steps.push(match rng.u8(..13) {
+            0 | 1 => {
+                let (tiles, at) = (format!("?t{}", loops.len()), loops.iter().position(|it| *it == any).unwrap());
+                loops.insert(at, tiles.clone());
+                let hoisted = if rng.bool() { format!(" (hoist {tiles})") } else { String::new() };
+                format!("(split {any} {} {tiles} {any}){hoisted}", pick(rng, &["2", "3", "4", "8"]))
+            }
+            2 => format!("(reorder {b} {a})"),
+            3 => format!("(hoist {b})"),
+            4 => format!("(skew {b} {a} {})", pick(rng, &["-1", "1", "1", "2"])),
+            5 => format!("(align {b} {a}) (reorder {b} {a})"),
+            6 => format!("(cut {a}) (distribute {a})"),
+            7 => format!("(distribute {any})"),
+            8 => format!("(stage {a} {b})"),
+            9 => format!("(jam {a} {})", pick(rng, &["2", "3", "4 2"])),
+            10 => format!("(unroll {any} 3)"),
+            11 if pattern.contains("sweeps") => "(double-buffer ?i)".to_owned(),
+            _ => format!("(parallel {any})"),
+        });
+    }
+    steps.extend(rng.bool().then(|| format!("(vectorize {} 2)", rng.choice(&loops).unwrap())));
+    let again = if rng.u8(..4) == 0 { ":again (?j)" } else { "" };
+    format!("(schedule mine {pattern} :steps ({}) {again} :always true)", steps.join(" "))
+}
+
+fn case(seed: u64) -> (Function, String) {
+    let mut rng = Rng::with_seed(seed);
+    let (body, pattern) = nest(&mut rng);
+    (Function { style: rng.choice(STYLES).unwrap(), helpers: String::new(), body }, rule(&mut rng, pattern))
+}
+
+#[test]
+fn random_steps_give_gccs_bits() {
+    let all: Vec<u64> = seeds(120).collect();
+    for batch in all.chunks(40) {
+        let (functions, rules): (Vec<Function>, Vec<String>) = batch.iter().copied().map(case).unzip();
+        check_under(&functions, Math::Exact, &rules);
+    }
+}
+
+/// The test above would pass as well if every step were refused, or none.
+#[test]
+fn each_step_is_often_taken_and_some_are_refused() {
+    let (folder, mut taken, mut refused) = (Folder::new(), BTreeMap::new(), 0);
+    for (function, rule) in (1..=120).map(case) {
+        folder.file("p.c", &function.text());
+        folder.file("p.rules", &rule);
+        let report = folder.json("build p.c -o p.o --rules p.rules --without schedules --isa avx2 --threads 2");
+        let nest = &report["nests"][0];
+        refused += usize::from(nest["refused"].as_array().unwrap().iter().any(|it| it["schedule"] == "mine"));
+        for step in nest["steps"].as_array().unwrap().iter().filter(|_| nest["schedules"][0] == "mine") {
+            *taken.entry(step.as_str().unwrap().to_owned()).or_insert(0) += 1;
+        }
+    }
+    let steps = ["split", "reorder", "skew", "cut", "distribute", "expand", "jam", "unroll", "vectorize", "parallel"];
+    assert!(steps.iter().all(|step| taken.contains_key(*step)) && refused >= 20, "{taken:?}, {refused} refused");
+}
