@@ -155,8 +155,6 @@ pub(crate) struct Axis {
     pub reach: Option<Id>,
     /// What the terms take it to be where only a pointer is given.
     pub assumed: Option<Id>,
-    /// Whether a pointer is trusted to have all that is declared.
-    pub is_whole: bool,
 }
 
 impl Expr {
@@ -270,11 +268,6 @@ impl Origin {
     /// The position among the inputs of each parameter that is still in the signature.
     pub fn open(&self) -> impl Iterator<Item = usize> {
         (0..self.fixed.len()).filter(|&input| self.fixed[input].is_none())
-    }
-
-    /// Whether a pointer at this position is trusted to have all of a declared shape.
-    pub fn is_as_declared(&self, param: usize) -> bool {
-        self.open().nth(param).is_some_and(|input| self.axes[input].iter().all(|axis| axis.is_whole))
     }
 
     /// Whether the parameter at this position is a scratch array that no other can be interleaved with.

@@ -173,6 +173,7 @@ fn estimate(b: &Builder, nests: &[(&Loop, f64)], mut cycles: f64) -> Estimate {
         pricer.memory.traffic(at, iterations / taken, &mut figures);
         let own: f64 = if figures[Figure::Entries] > 0.0 { (b.target.formulas.0)(&figures) } else { 0.0 };
         cycles += own;
+        if std::env::var_os("SDEBUG").is_some() { eprintln!("   loop {at} own {own:.0} taken {taken:.0} it {iterations:.0} {}", FIGURES.iter().filter(|it| figures[it.1] != 0.0).map(|it| format!("{}={:.1}", &it.0[5..], figures[it.1])).collect::<Vec<_>>().join(" ")); } //DEBUG
         if figures[Figure::Innermost] != 0.0 {
             let touched =
                 repeated.all().filter_map(|stmt| Some((stmt.access()?.array, matches!(stmt, Stmt::Store(..)))));

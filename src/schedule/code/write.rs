@@ -54,76 +54,14 @@ impl Code {
         self.add(start, distance)
     }
 
-    /// How many pieces of a positive `size` cover `length`.
-    pub fn pieces(&mut self, length: Var, size: Var) -> Var {
-        let (spare, zero) = (self.with(Prim::Sub, size, 1), self.number(0));
-        let padded: Var = self.add(length, spare);
-        let count: Var = self.quotient(padded, size);
-        self.max(count, zero)
-    }
-
-    /// `a / max(b, 1)`, which cannot fail wherever it goes.
-    pub fn quotient(&mut self, a: Var, b: Var) -> Var {
-        let divisor: Var = self.with(Prim::Max, b, 1);
-        self.prim(Prim::Div, &[a, divisor])
-    }
-
-    /// `length`, rounded up to a multiple of `unit`.
-    pub fn round_up(&mut self, length: Var, unit: i64) -> Var {
-        let unit: Var = self.number(unit);
-        let count: Var = self.pieces(length, unit);
-        self.mul(count, unit)
-    }
-
-    /// The part of `range` that starts at `lo` and is at most `size` long.
-    pub fn part(&mut self, range: Range, lo: Var, size: Var) -> Range {
-        let end: Var = self.add(lo, size);
-        Range::new(lo, self.min(end, range.hi))
-    }
-
     pub fn length(&mut self, range: Range) -> Var {
         self.sub(range.hi, range.lo)
-    }
-
-    /// Whether all of `values` are less than 2^`bits` in magnitude, so that arithmetic on a few of them cannot wrap.
-    pub fn are_small(&mut self, values: &[Var], bits: u32) -> Var {
-        let zero: Var = self.number(0);
-        let all: Var = values.iter().fold(zero, |all, &value| {
-            let shifted: Var = self.with(Prim::Add, value, 1 << bits);
-            self.prim(Prim::Or, &[all, shifted])
-        });
-        let high: Var = self.with(Prim::Shr, all, i64::from(bits) + 1);
-        self.with(Prim::Eq, high, 0)
     }
 
     pub fn load(&mut self, address: Address, ty: Scalar) -> Var {
         let value: Var = self.fresh(ty);
         self.push(Stmt::Load(value, address));
         value
-    }
-
-    /// Loads element `flat` of an array.
-    pub fn get(&mut self, base: Var, flat: Var, elem: Scalar) -> Var {
-        let address: Address = self.address(base, flat, elem);
-        self.load(address, elem)
-    }
-
-    pub fn put(&mut self, base: Var, flat: Var, value: Var) {
-        let address: Address = self.address(base, flat, self.ty(value));
-        self.push(Stmt::Store(address, value));
-    }
-
-    pub fn allocate(&mut self, elem: Scalar, count: Var) -> Var {
-        let pointer: Var = self.fresh(POINTER);
-        self.push(Stmt::Alloc { pointer, elem, count, site: Site::default(), or_null: false });
-        pointer
-    }
-
-    /// Room in the frame.
-    pub fn slot(&mut self, elem: Scalar, count: i64) -> Var {
-        let pointer: Var = self.fresh(POINTER);
-        self.push(Stmt::Slot(pointer, (count as usize * elem.bytes()).div_ceil(8) as u32));
-        pointer
     }
 
     /// Writes the body of a procedure for these arguments, and gives what it yields.

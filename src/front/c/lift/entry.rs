@@ -227,7 +227,7 @@ impl Lifter<'_> {
             let memory: Memory = self.memory[array].clone();
             for (axis, &declared) in memory.declared.iter().enumerate() {
                 if memory.is_promised(axis) {
-                    axes[position].push(Axis { declared, reach: None, assumed: declared, is_whole: true });
+                    axes[position].push(Axis { declared, reach: None, assumed: declared });
                     continue;
                 }
                 let reaches: Vec<Reach> = self
@@ -262,13 +262,13 @@ impl Lifter<'_> {
                     let is_bounded: Id = self.terms.truth(reach.is_some());
                     self.demands.for_pointers.push(is_bounded);
                     self.demands.for_pointers.extend(is_whole.then(|| self.terms.apply(Prim::Le, &[extent, exists])));
-                    axes[position].push(Axis { declared, reach: None, assumed, is_whole });
+                    axes[position].push(Axis { declared, reach: None, assumed });
                     continue;
                 }
                 if self.terms.int(firm) != Some(0) {
                     self.demands.needed.push(self.terms.apply(Prim::Le, &[firm, memory.extents[axis]]));
                 }
-                axes[position].push(Axis { declared, reach, assumed, is_whole: false });
+                axes[position].push(Axis { declared, reach, assumed });
             }
         }
         let tests: Vec<Id> = std::mem::take(&mut self.demands.for_pointers);
