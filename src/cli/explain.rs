@@ -6,7 +6,8 @@ use super::flags::{self, Input, Tuning, assignment};
 use super::{Passed, print, print_json};
 use crate::pipeline::{Compiler, Program, bind};
 use crate::report::explanation::Explanation;
-use crate::rewrite::rules::Rule;
+use crate::report::nests;
+use crate::rewrite::rules::{Rule, Schedule};
 use crate::runtime::arguments::Given;
 use crate::source::Result;
 
@@ -33,19 +34,27 @@ pub(super) struct Explain {
 impl Explain {
     pub fn execute(self) -> Result<Passed> {
         let compiler: Compiler = flags::compiler(self.tuning.options()?)?;
-        let rule: Option<&Rule> = self.rule.as_deref().map(|name| compiler.rules().rule(name)).transpose()?;
+        let schedule: Option<&Schedule> =
+            compiler.rules().schedules.iter().find(|it| Some(&*it.name) == self.rule.as_deref());
+        let rewrite: Option<&str> = self.rule.as_deref().filter(|_| schedule.is_none());
+        let rule: Option<&Rule> = rewrite.map(|name| compiler.rules().rule(name)).transpose()?;
         let given: Vec<(String, Given)> = flags::values(&self.arg)?;
         let mut program: Program = self.input.read(&compiler, &given)?;
         if !given.is_empty() {
             let args = bind(program.core.entry(), given)?;
             program.expect(&args, false);
         }
-        let explanation: Explanation = compiler.explain(&program, self.rule.as_deref())?;
-        match (rule.map(|rule| (rule, explanation.fate(rule, compiler.obstacle(rule)))), self.json) {
-            (Some((rule, (fate, reason))), true) => {
-                print_json(json!({ "rule": rule.name, "fate": fate, "reason": reason }))?
+        let explanation: Explanation = compiler.explain(&program, rewrite)?;
+        let of_schedule = schedule.map(|it| {
+            let tried = || nests::fate(&explanation.nests, &explanation.sites, &it.name);
+            (&*it.name, &it.location, compiler.schedule_obstacle(it).map_or_else(tried, |obstacle| obstacle.fate()))
+        });
+        let of_rewrite = rule.map(|it| (&*it.name, &it.location, explanation.fate(it, compiler.obstacle(it))));
+        match (of_schedule.or(of_rewrite), self.json) {
+            (Some((name, _, (fate, reason))), true) => {
+                print_json(json!({ "rule": name, "fate": fate, "reason": reason }))?
             }
-            (Some((rule, (_, reason))), false) => print(&format!("`{}` ({}) {reason}\n", rule.name, rule.location))?,
+            (Some((name, location, (_, reason))), false) => print(&format!("`{name}` ({location}) {reason}\n"))?,
             (None, true) => print_json(explanation.json())?,
             (None, false) => print(&explanation.text(self.steps))?,
         }

@@ -30,12 +30,14 @@ impl Opt {
         let compiler: Compiler = super::flags::compiler(self.tuning.options()?)?;
         let kernel: Kernel = compiler.compile(&self.input.read(&compiler, &[])?)?;
         let text: String = kernel.emit(self.emit)?;
+        // The report tells of the schedule rules only once the nests have been through them.
+        let scheduled = if self.json || self.profile { kernel.nests(Caller::Tensors) } else { Vec::new() };
         let (report, mut profile) = (kernel.report(), Profile::default());
         profile.add("", &report);
         if self.json {
             let mut fields = json::optimization(text, &report);
             fields["never_fired"] = profile.json(compiler.rules())["never_fired"].take();
-            fields["nests"] = nests::json(&kernel.nests(Caller::Tensors), kernel.sites());
+            fields["nests"] = nests::json(&scheduled, kernel.sites());
             return print_json(fields).map(|()| true);
         }
         print(&text)?;

@@ -4,13 +4,13 @@ use std::sync::{Mutex, PoisonError};
 use std::time::Instant;
 
 use super::observe::Covered;
-use super::{Compiler, Kernel, Program};
+use super::{Compiler, Kernel, Options, Program};
 use crate::cover::Outline;
 use crate::extract::Effort;
 use crate::ir::typing::Known;
 use crate::ir::{Id, Node};
 use crate::report::explanation::{Chapter, Decision, Explanation, Obstacle};
-use crate::rewrite::rules::Rule;
+use crate::rewrite::rules::{Rule, Schedule};
 use crate::schedule::Caller;
 use crate::schedule::trace::Nest;
 use crate::source::{Location, Result};
@@ -31,7 +31,7 @@ impl Compiler {
         };
         let kernel: Kernel = self.compile_observed(program, &|_| false, Some(&observer))?;
         let nests: Vec<Nest> =
-            program.core.entry().origin.iter().flat_map(|_| kernel.nests(Caller::Pointers)).collect();
+            kernel.nests(if program.core.entry().origin.is_some() { Caller::Pointers } else { Caller::Tensors });
         // What keeps the terms of a loop in order is of no interest once its statements run in lanes.
         let has_lanes =
             |at: &Location| nests.iter().any(|nest| nest.has_lanes && nest.locations.len() == 1 && nest.has(at));
@@ -75,6 +75,16 @@ impl Compiler {
     }
 
     /// What keeps a rule from running at all.
+    /// What keeps a schedule rule from being tried.
+    pub(crate) fn schedule_obstacle(&self, rule: &Schedule) -> Option<Obstacle> {
+        let options: &Options = &self.0.options;
+        match (options.optimize, rule.is_off) {
+            (false, _) => Some(Obstacle::NoRewriting),
+            (_, true) => Some(Obstacle::Off),
+            _ => (rule.math > options.math).then_some(Obstacle::Mode { needs: rule.math, has: options.math }),
+        }
+    }
+
     pub(crate) fn obstacle(&self, rule: &Rule) -> Option<Obstacle> {
         let options = &self.0.options;
         let missing = || rule.routines().into_iter().find(|routine| !self.provides(routine));

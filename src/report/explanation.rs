@@ -21,7 +21,7 @@ pub(crate) struct Explanation {
     pub chapters: Vec<Chapter>,
     /// What the front end has to say of the source, such as why a loop stays sequential.
     pub notes: Vec<(Location, String)>,
-    /// The nests of a C function, as an object has them.
+    /// The nests, which for C are as an object has them.
     pub nests: Vec<Nest>,
     pub sites: Sites,
 }
@@ -58,6 +58,21 @@ pub(crate) enum Obstacle {
     },
     /// No library has this symbol.
     Routine(String),
+}
+
+impl Obstacle {
+    /// A word for programs, and the reason for people.
+    pub fn fate(&self) -> (&'static str, String) {
+        match self {
+            Obstacle::NoRewriting => ("off", "did not run: `--no-opt` skips rewriting".to_owned()),
+            Obstacle::Off => ("off", "did not run: it is turned off".to_owned()),
+            Obstacle::Mode { needs, has } => (
+                "wrong-mode",
+                format!("did not run: it needs `--math {}`, and the mode is `{}`", needs.name(), has.name()),
+            ),
+            Obstacle::Routine(symbol) => ("no-routine", format!("did not run: no library provides `{symbol}`")),
+        }
+    }
 }
 
 fn counted(count: usize, one: &str, many: &str) -> String {
@@ -135,7 +150,7 @@ impl Explanation {
                 _ = writeln!(out, "  {rule}{times}\n       {before}\n    => {after}");
             }
         }
-        if self.kept().all(|chapter| chapter.steps.is_empty()) {
+        if self.kept().all(|chapter| chapter.steps.is_empty()) && self.nests.iter().all(|nest| nest.rules.is_empty()) {
             out += "\nNo rule has a part in the result.\n";
         }
         for (chapter, Decision { call, term, ty, rival }) in self.decisions() {
@@ -203,17 +218,7 @@ impl Explanation {
         });
         let limits = self.report.limits().map(|limit| format!("\n  {limit}"));
         let (word, reason): (&str, String) = match obstacle {
-            Some(Obstacle::NoRewriting) => return ("off", "did not run: `--no-opt` skips rewriting".to_owned()),
-            Some(Obstacle::Off) => return ("off", "did not run: it is turned off".to_owned()),
-            Some(Obstacle::Mode { needs, has }) => {
-                return (
-                    "wrong-mode",
-                    format!("did not run: it needs `--math {}`, and the mode is `{}`", needs.name(), has.name()),
-                );
-            }
-            Some(Obstacle::Routine(symbol)) => {
-                return ("no-routine", format!("did not run: no library provides `{symbol}`"));
-            }
+            Some(obstacle) => return obstacle.fate(),
             None if !steps.is_empty() => {
                 let Step { before, after, .. } = steps[0];
                 let times: String = counted(steps.len(), "time", "times");

@@ -122,12 +122,38 @@ pub(crate) fn hot_scalar_loops(nests: &[Nest], sites: &Sites) -> Vec<String> {
     lines
 }
 
+/// What became of one schedule rule: a word for programs, and the reason for people.
+pub(crate) fn fate(nests: &[Nest], sites: &Sites, rule: &str) -> (&'static str, String) {
+    let (mut applied, mut lost, mut refused): (String, String, String) = Default::default();
+    for (position, nest) in nests.iter().enumerate() {
+        let (place, cost): (String, String) = (place(position, nest), short(nest.cost));
+        if nest.rules.iter().any(|it| **it == *rule) {
+            _ = write!(applied, "\n  {place}: cost {cost}");
+        }
+        for (trial, own) in losers(nest).into_iter().filter(|it| it.0.name() == rule) {
+            _ = write!(lost, "\n  {place}: {trial} costs {}, and what was chosen {cost}", short(own));
+        }
+        for (_, step, reason) in refusals(nest, sites).into_iter().filter(|it| it.0.name() == rule) {
+            _ = write!(refused, "\n  {place}: at {step}: {reason}");
+        }
+    }
+    match () {
+        () if !applied.is_empty() => ("chosen", format!("is part of the result{applied}")),
+        () if !lost.is_empty() => ("not-chosen", format!("was tried, but was not chosen{lost}{refused}")),
+        () if !refused.is_empty() => ("refused", format!("matched, but a step was refused{refused}")),
+        () => ("no-match", "was not tried: no nest as it was written fits its pattern and its conditions".to_owned()),
+    }
+}
+
+fn place(position: usize, nest: &Nest) -> String {
+    nest.locations.first().map_or_else(|| format!("nest {}", position + 1), Location::to_string)
+}
+
 /// Each nest of the source with its steps, its rivals and its versions.
 pub(crate) fn text(nests: &[Nest], sites: &Sites) -> String {
     let mut out: String = String::new();
     for (position, nest) in nests.iter().enumerate() {
-        let place: String =
-            nest.locations.first().map_or_else(|| format!("nest {}", position + 1), Location::to_string);
+        let place: String = place(position, nest);
         let steps: String = if nest.steps.is_empty() { "as written".to_owned() } else { nest.steps.join(", ") };
         let lanes: &str = if nest.has_lanes { "vectors" } else { "scalars" };
         _ = writeln!(out, "{place}: nest on {lanes}: {steps}; cost {}", short(nest.cost));

@@ -43,7 +43,10 @@ fn nest(rng: &mut Rng) -> (String, &'static str) {
             let before = pick(rng, &["", "", "x[i] *= 2;", "double f = A(i, 0) = A(i, 0) / 3 + x[i]; y[i] = f;"]);
             let after = pick(rng, &["", "", "y[i] += A(i, 1);", "x[i + 1] = x[i] + 1;"]);
             let more = pick(rng, &["", "", "y[j] += x[i];", "B(i, j) = A(i, j) - 1;", "if (x[j] > 0) B(i, j) = 2;"]);
-            (format!("{i} {{ {before} {j} {{ A(i, j) = {first} * 0.5 + {second}; {more} }} {after} }}"), "(loops ?i ?j)")
+            (
+                format!("{i} {{ {before} {j} {{ A(i, j) = {first} * 0.5 + {second}; {more} }} {after} }}"),
+                "(loops ?i ?j)",
+            )
         }
         1 => {
             let (matrix, vector) = (element(rng, "A", "i", "j"), pick(rng, &["x[j]", "y[j]", "B(j, i)"]));

@@ -47,7 +47,7 @@ impl Region {
             if taken.abs() > if stride == 1.0 { count + LINE_BYTES } else { count } {
                 break;
             }
-            (*step, distance) = (taken.abs(), distance - taken * stride);
+            (*step, distance) = (taken, distance - taken * stride);
         }
         (steps, distance.abs())
     }
@@ -56,7 +56,12 @@ impl Region {
     fn repeat(&mut self, distance: f64, count: f64) {
         let (steps, rest): (SmallVec<[f64; 4]>, f64) = self.along(distance);
         if rest == 0.0 {
-            self.axes.iter_mut().zip(steps).for_each(|(axis, step)| axis.1 += step * (count - 1.0));
+            // A move along a diagonal shears the box, and so adds less to the inner axes than to the outer.
+            let mut share: f64 = 1.0;
+            for (axis, step) in self.axes.iter_mut().zip(steps).rev() {
+                let length: f64 = axis.1 + step.abs() * (count - 1.0) * share;
+                (share, axis.1) = (share * axis.1 / length, length);
+            }
         } else if count > 1.0 {
             self.axes.push((distance.abs(), count));
             self.axes.sort_by(|x, y| x.0.total_cmp(&y.0));
@@ -78,13 +83,18 @@ impl Region {
             return false;
         }
         let (steps, rest): (SmallVec<[f64; 4]>, f64) = self.along(other.middle - self.middle);
-        if rest == 0.0 {
-            for ((axis, theirs), step) in self.axes.iter_mut().zip(&other.axes).zip(steps) {
-                axis.1 = axis.1.max(theirs.1).max((axis.1 + theirs.1) / 2.0 + step);
-            }
-            (self.middle, self.writes) = ((self.middle + other.middle) / 2.0, self.writes || other.writes);
+        // Rows that alternate have as many each, and half a step between their middles.
+        let mut rows = self.axes.iter().zip(&other.axes).zip(&steps).skip(1);
+        if rest != 0.0 || rows.any(|((ours, theirs), step)| step.fract() != 0.0 && (ours.1 - theirs.1).abs() < 0.25) {
+            return false;
         }
-        rest == 0.0
+        for ((axis, theirs), step) in self.axes.iter_mut().zip(&other.axes).zip(steps) {
+            let (lo, hi): (f64, f64) =
+                ((step - theirs.1 / 2.0).min(-axis.1 / 2.0), (step + theirs.1 / 2.0).max(axis.1 / 2.0));
+            (axis.1, self.middle) = (hi - lo, self.middle + axis.0 * (lo + hi) / 2.0);
+        }
+        self.writes |= other.writes;
+        true
     }
 }
 

@@ -12,6 +12,7 @@ mod body;
 mod memory;
 mod trips;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::{Block, Branch, Builder, If, Loop, Marks, Poly, Stmt};
@@ -147,6 +148,8 @@ struct Pricer<'a> {
     sharers: f64,
     /// For each loop: its figures, and its iterations as the footprints take them to be and in truth.
     loops: Vec<(&'a Loop, Figures, [f64; 2])>,
+    /// The positions of each loop that may be shared among threads and of those inside it.
+    forks: Vec<Range<usize>>,
 }
 
 pub(crate) fn of_loop(b: &Builder, repeated: &Loop) -> Estimate {
@@ -164,16 +167,41 @@ pub(crate) fn of_block(b: &Builder, block: &Block) -> Estimate {
 fn estimate(b: &Builder, nests: &[(&Loop, f64)], mut cycles: f64) -> Estimate {
     let mut counts: Counts = Counts::default();
     nests.iter().for_each(|&(repeated, share)| counts.add(b, repeated, share, &mut Point::default(), trips::BUDGET));
-    let mut pricer: Pricer = Pricer { b, counts, memory: Memory::new(b), lanes: None, sharers: 1.0, loops: Vec::new() };
+    let mut pricer: Pricer =
+        Pricer { b, counts, memory: Memory::new(b), lanes: None, sharers: 1.0, loops: Vec::new(), forks: Vec::new() };
     let regions: Vec<Region> = nests.iter().flat_map(|(repeated, _)| pricer.repeat(repeated, 1.0)).collect();
     let mut regions: Vec<Region> = memory::united(regions);
     let footprint: f64 = pricer.memory.charge(&mut regions, 1.0);
     let mut loops: Vec<Innermost> = Vec::new();
-    for (at, (repeated, mut figures, [taken, iterations])) in pricer.loops.into_iter().enumerate() {
-        pricer.memory.traffic(at, iterations / taken, &mut figures);
-        let own: f64 = if figures[Figure::Entries] > 0.0 { (b.target.formulas.0)(&figures) } else { 0.0 };
+    for (at, (_, figures, [taken, iterations])) in pricer.loops.iter_mut().enumerate() {
+        pricer.memory.traffic(at, *iterations / *taken, figures);
+    }
+    let price = |figures: &Figures| if figures[Figure::Entries] > 0.0 { (b.target.formulas.0)(figures) } else { 0.0 };
+    let mut prices: Vec<f64> = pricer.loops.iter().map(|(_, figures, _)| price(figures)).collect();
+    // A loop is shared only where that pays, which is tested at run time.
+    for range in pricer.forks {
+        let unshared = |&(_, mut figures, _): &(&Loop, Figures, [f64; 2])| {
+            (figures[Figure::Sharers], figures[Figure::Forks]) = (1.0, 0.0);
+            price(&figures)
+        };
+        let alone: Vec<f64> = pricer.loops[range.clone()].iter().map(unshared).collect();
+        if alone.iter().sum::<f64>() < prices[range.clone()].iter().sum() {
+            prices[range].copy_from_slice(&alone);
+        }
+    }
+    for ((repeated, figures, [_, iterations]), own) in pricer.loops.into_iter().zip(prices) {
         cycles += own;
-        if std::env::var_os("SDEBUG").is_some() { eprintln!("   loop {at} own {own:.0} taken {taken:.0} it {iterations:.0} {}", FIGURES.iter().filter(|it| figures[it.1] != 0.0).map(|it| format!("{}={:.1}", &it.0[5..], figures[it.1])).collect::<Vec<_>>().join(" ")); } //DEBUG
+        if std::env::var_os("SDEBUG").is_some() {
+            eprintln!(
+                "   loop own {own:.0} it {iterations:.0} {}",
+                FIGURES
+                    .iter()
+                    .filter(|it| figures[it.1] != 0.0)
+                    .map(|it| format!("{}={:.1}", &it.0[5..], figures[it.1]))
+                    .collect::<Vec<_>>()
+                    .join(" ")
+            );
+        } //DEBUG
         if figures[Figure::Innermost] != 0.0 {
             let touched =
                 repeated.all().filter_map(|stmt| Some((stmt.access()?.array, matches!(stmt, Stmt::Store(..)))));
@@ -243,6 +271,9 @@ impl<'a> Pricer<'a> {
         self.memory.charge(&mut regions, taken);
         self.lanes.take_if(|_| vector.is_some());
         self.sharers = sharers;
-        self.memory.leave(regions)
+        let mut regions: Vec<Region> = self.memory.leave(regions);
+        self.memory.charge(&mut regions, entered);
+        self.forks.extend((figures[Figure::Forks] > 0.0).then_some(at..self.loops.len()));
+        regions
     }
 }

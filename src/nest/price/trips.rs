@@ -37,7 +37,7 @@ impl Point {
                 Prim::Min => side(0).min(side(1)),
                 Prim::Max => side(0).max(side(1)),
                 Prim::Div => (side(0) / side(1).max(1.0)).trunc(),
-                Prim::Shr => (side(0) / side(1).exp2()).floor(),
+                Prim::Shr => (side(0) / side(1).rem_euclid(64.0).exp2()).floor(),
                 _ => return None,
             })
         };
@@ -47,9 +47,10 @@ impl Point {
     /// The first index of a loop, and the number of its iterations.
     pub fn range(&self, b: &Builder, repeated: &Loop) -> (f64, f64) {
         let (lo, is_plain) = (self.value(b, &repeated.lo), repeated.hi.as_number() != Some(ENDLESS));
-        let is_opaque = |atom: Var| {
-            !b.is_index(atom)
-                && !matches!(b.expr(atom), Some(Expr::Prim(Prim::Min | Prim::Max | Prim::Shr | Prim::Div, _)))
+        let is_opaque = |atom: Var| match b.expr(atom) {
+            Some(Expr::Prim(Prim::Min | Prim::Max, _)) => false,
+            Some(Expr::Prim(Prim::Shr | Prim::Div, args)) => b.constant(args[1]).is_none(),
+            _ => !b.is_index(atom),
         };
         let count: f64 = self.value(b, &repeated.hi) - lo;
         match pace(b, repeated) {

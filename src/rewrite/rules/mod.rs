@@ -111,7 +111,7 @@ impl RuleSet {
     pub fn rule(&self, name: &str) -> Result<&Rule> {
         let unknown = || Error::input(format!("there is no rule named `{name}`"));
         let found: Option<&Rule> = self.rules.iter().find(|rule| rule.name == name);
-        found.ok_or_else(|| unknown().suggest(name, self.rules.iter().map(|rule| &rule.name)))
+        found.ok_or_else(|| unknown().suggest(name, self.all().map(|(name, _)| name)))
     }
 
     /// The name and the place of each rewrite and each schedule.

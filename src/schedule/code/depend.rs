@@ -145,7 +145,7 @@ impl Code {
         Some(sum)
     }
 
-    pub fn var_hull(&mut self, var: Var, depth: usize) -> Option<[Var; 2]> {
+    fn var_hull(&mut self, var: Var, depth: usize) -> Option<[Var; 2]> {
         self.poly_hull(&self.poly(var, &|part| self.in_sight(part)), depth)
     }
 

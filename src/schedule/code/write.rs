@@ -1,8 +1,8 @@
 //! Short ways to write the statements that passes over a finished procedure need.
 
 use super::{Code, Range};
-use crate::ir::{Prim, Scalar, Site};
-use crate::schedule::loops::{Address, Expr, POINTER, Procedure, Stmt, Var};
+use crate::ir::{Prim, Scalar};
+use crate::schedule::loops::{Address, Expr, Procedure, Stmt, Var};
 
 impl Code {
     /// Code to be put anywhere in a procedure. All of its variables are in sight, and its constants are known.
