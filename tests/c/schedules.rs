@@ -36,7 +36,16 @@ fn element(rng: &mut Rng, matrix: &str, row: &str, column: &str) -> String {
 fn nest(rng: &mut Rng) -> (String, &'static str) {
     let (i, j) = (header(rng, "i", ""), header(rng, "j", "i"));
     let other = |rng: &mut Rng| pick(rng, &["A", "B", "B"]);
-    match rng.u8(..5) {
+    match rng.u8(..6) {
+        5 => {
+            let first = pick(rng, &["x[0] = y[i];", "x[0] = y[i];", "", "if (y[i] > 0) x[0] = 1;"]);
+            let earlier = pick(rng, &["x[j - 1]", "x[j - 1]", "x[0]", "x[j]", "1"]);
+            let (fill, read) = (header(rng, "j", ""), pick(rng, &["x[j]", "x[j - 1]", "x[n - j]", "x[j + 1]"]));
+            (
+                format!("{i} {{ {first} {fill} x[j] = {earlier} / 2 + B(i, j); {j} A(i, j) += {read}; }}"),
+                "(loops ?i ?j)",
+            )
+        }
         0 => {
             let (first, second) = (other(rng), other(rng));
             let (first, second) = (element(rng, first, "i", "j"), element(rng, second, "i", "j"));
@@ -110,7 +119,11 @@ fn rule(rng: &mut Rng, pattern: &str) -> String {
 fn case(seed: u64) -> (Function, String) {
     let mut rng = Rng::with_seed(seed);
     let (body, pattern) = nest(&mut rng);
-    (Function { style: rng.choice(STYLES).unwrap(), helpers: String::new(), body }, rule(&mut rng, pattern))
+    let mut rule = rule(&mut rng, pattern);
+    if body.contains("x[j] = ") {
+        rule = rule.replacen(":steps (", ":steps ((privatize ?i 3) ", 1);
+    }
+    (Function { style: rng.choice(STYLES).unwrap(), helpers: String::new(), body }, rule)
 }
 
 #[test]
@@ -136,6 +149,18 @@ fn each_step_is_often_taken_and_some_are_refused() {
             *taken.entry(step.as_str().unwrap().to_owned()).or_insert(0) += 1;
         }
     }
-    let steps = ["split", "reorder", "skew", "cut", "distribute", "expand", "jam", "unroll", "vectorize", "parallel"];
+    let steps = [
+        "split",
+        "reorder",
+        "skew",
+        "cut",
+        "distribute",
+        "expand",
+        "jam",
+        "unroll",
+        "vectorize",
+        "parallel",
+        "privatize",
+    ];
     assert!(steps.iter().all(|step| taken.contains_key(*step)) && refused >= 20, "{taken:?}, {refused} refused");
 }

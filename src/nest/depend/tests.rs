@@ -16,8 +16,14 @@ struct Case {
 
 /// One or two loops, perhaps a triangle, around a store and a load. The arrays lie `gap` elements apart.
 fn random(rng: &mut fastrand::Rng, depth: usize, gap: Option<i64>) -> Case {
-    let mut b =
-        Builder::new(Target { math: Math::Exact, vector_bytes: 32, signed_wraps: false, prices: Prices::default() });
+    let mut b = Builder::new(Target {
+        math: Math::Exact,
+        vector_bytes: 32,
+        signed_wraps: false,
+        prices: Prices::default(),
+        formulas: Default::default(),
+        threads: 1,
+    });
     let [n, stride, shift] = [rng.i64(0..7), rng.i64(-2..9), rng.i64(-5..6)].map(|value| {
         let var = b.fresh(Scalar::I32);
         b.expect(var, Const::index(value));

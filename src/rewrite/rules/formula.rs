@@ -26,6 +26,7 @@ questions! {
     Triangular "triangular" 1,
     Reuses "reuses" 1,
     Revisits "revisits" 1,
+    Overwrites "overwrites" 1,
     Strided "strided" 1,
     Adjacent "adjacent" 1,
     StoresAlong "stores-along" 1,

@@ -41,13 +41,14 @@ pub(crate) enum Action {
     Unroll,
     Jam,
     Stage,
+    Privatize,
     DoubleBuffer,
     Vectorize,
     Parallel,
 }
 
 /// Each step and its operands: `?x` is a loop, `?x'` names a new one, `[N]` may be left out and `X...` repeated.
-const ACTIONS: [(&str, Action, &str); 14] = [
+const ACTIONS: [(&str, Action, &str); 15] = [
     ("split", Action::Split, "?i N ?outer' ?inner'"),
     ("reorder", Action::Reorder, "?a ?b..."),
     ("hoist", Action::Hoist, "?a..."),
@@ -59,6 +60,7 @@ const ACTIONS: [(&str, Action, &str); 14] = [
     ("unroll", Action::Unroll, "?i [N]"),
     ("jam", Action::Jam, "?i N..."),
     ("stage", Action::Stage, "?i ?along"),
+    ("privatize", Action::Privatize, "?i N"),
     ("double-buffer", Action::DoubleBuffer, "?t"),
     ("vectorize", Action::Vectorize, "?i [VECTORS]"),
     ("parallel", Action::Parallel, "?i"),

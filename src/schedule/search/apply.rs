@@ -116,6 +116,7 @@ fn take(b: &mut Builder, mut block: Block, step: &Step, numbers: &[f64]) -> Resu
             at(b, &block, own, &mut |b, it| steps::jam(b, &it, copies(&it, whole(count, 1.0)?)?))
         }),
         Action::Stage => at(b, &block, own, &mut |b, it| steps::stage(b, &it, labels[1])),
+        Action::Privatize => at(b, &block, own, &mut |b, it| steps::privatize(b, &it, whole(numbers[0], 1.0)?)),
         Action::DoubleBuffer => at(b, &block, own, &mut |b, it| steps::double_buffer(b, &it)),
         Action::Vectorize => {
             let vectors: Option<i128> = numbers.first().map(|&it| whole(it, 1.0)).transpose()?;

@@ -162,11 +162,22 @@ impl Context<'_> {
             Question::Triangular => f64::from(repeated.inner_loops().any(|it| b.moves_with(&it.trips(), index))),
             Question::Reuses => {
                 let is_shared = |it: &&Access| !moves(it) && b.moves_with(&it.flat, body.index) | (body.index == index);
-                accesses().filter(is_shared).filter(|it| !b.is_invariant(&it.flat)).count() as f64
+                // What the source loads just before the innermost loop is as good as loaded in it.
+                let around = self.found.loops.iter().flatten().filter(|it| body.index == index && it.index != index);
+                let before =
+                    around.filter(|it| it.inner_loops().any(|it| it.index == index)).flat_map(|it| &it.body.stmts);
+                let loaded = before.filter(|it| matches!(it, Stmt::Load(..))).filter_map(Stmt::access);
+                accesses().chain(loaded).filter(is_shared).filter(|it| !b.is_invariant(&it.flat)).count() as f64
             }
             Question::Revisits => {
                 let mut stores = repeated.all().filter(|it| matches!(it, Stmt::Store(..))).filter_map(Stmt::access);
                 f64::from(!stores.any(moves))
+            }
+            Question::Overwrites => {
+                let mut stores = repeated.inner_loops().flat_map(Loop::all).filter(|it| matches!(it, Stmt::Store(..)));
+                let is_fixed =
+                    |array: Var| !repeated.all().filter_map(Stmt::access).any(|it| it.array == array && moves(it));
+                f64::from(stores.any(|it| it.access().is_some_and(|it| is_fixed(it.array))))
             }
             Question::Strided => accesses().filter(|it| moves(it) && !is_adjacent(it)).count() as f64,
             Question::Adjacent => accesses().filter(|it| is_adjacent(it)).count() as f64,
