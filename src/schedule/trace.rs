@@ -213,7 +213,7 @@ impl Nest {
     /// Notes the passes over the loop program that changed it. Some give lanes to a loop that had none.
     pub fn tuned_by(&mut self, passes: &[&'static str]) {
         self.note(passes);
-        if passes.iter().any(|pass| *pass == "compress") {
+        if passes.contains(&"compress") {
             (self.has_lanes, self.scalars) = (true, Vec::new());
         }
     }

@@ -191,17 +191,6 @@ fn estimate(b: &Builder, nests: &[(&Loop, f64)], mut cycles: f64) -> Estimate {
     }
     for ((repeated, figures, [_, iterations]), own) in pricer.loops.into_iter().zip(prices) {
         cycles += own;
-        if std::env::var_os("SDEBUG").is_some() {
-            eprintln!(
-                "   loop own {own:.0} it {iterations:.0} {}",
-                FIGURES
-                    .iter()
-                    .filter(|it| figures[it.1] != 0.0)
-                    .map(|it| format!("{}={:.1}", &it.0[5..], figures[it.1]))
-                    .collect::<Vec<_>>()
-                    .join(" ")
-            );
-        } //DEBUG
         if figures[Figure::Innermost] != 0.0 {
             let touched =
                 repeated.all().filter_map(|stmt| Some((stmt.access()?.array, matches!(stmt, Stmt::Store(..)))));

@@ -113,7 +113,7 @@ pub(super) struct Scope<'a> {
 const KEYS: [&str; 7] = [":when", ":math", ":choose", ":guard", ":steps", ":again", ":always"];
 
 fn spelling(source: &Source, sexp: &Sexp) -> String {
-    let text: &str = &source.text()[sexp.span.start as usize..sexp.span.end as usize];
+    let text: &str = &source.text()[sexp.span.start..sexp.span.end];
     let code = text.lines().map(|line| line.split(';').next().unwrap_or_default());
     code.flat_map(str::split_whitespace).collect::<Vec<&str>>().join(" ")
 }

@@ -334,9 +334,6 @@ impl<'a> Search<'a> {
 
     /// Keeps a trial on a loop as it was written, and gives its position.
     fn note(&mut self, trial: Trial) -> Option<usize> {
-        if std::env::var_os("SDEBUG").is_some() {
-            eprintln!("TRIAL depth {} {:?} {:?} {:?}", self.depth, trial.rule, trial.values, trial.verdict);
-        } //DEBUG
         self.trials.extend((self.depth == 0).then_some(trial));
         (self.depth == 0).then(|| self.trials.len() - 1)
     }
