@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use fastrand::Rng;
 use saturate::Math;
 
-use crate::against_gcc::check_under;
+use crate::against_gcc::{check, check_under};
 use crate::common::Folder;
-use crate::function::{Function, STYLES};
+use crate::function::{Function, STYLES, Style};
 use crate::seeds;
 
 fn pick<'a>(rng: &mut Rng, all: &[&'a str]) -> &'a str {
@@ -163,4 +163,93 @@ fn each_step_is_often_taken_and_some_are_refused() {
         "privatize",
     ];
     assert!(steps.iter().all(|step| taken.contains_key(*step)) && refused >= 20, "{taken:?}, {refused} refused");
+}
+
+/// Buffers that take turns, in loops of any length and at any depth.
+#[test]
+fn rotated_pointers_give_gccs_bits() {
+    let turns = [
+        "{ double *old = p; p = q; q = old; }",
+        "{ double *old = p; p = q; q = r; r = old; }",
+        "if (t & 1) { double *old = p; p = q; q = old; }",
+        "side ^= 1;",
+        "{ double *old = p; p = q; q = r; r = old; side = 1 - side; }",
+    ];
+    let repeats = ["", "for (int u = 0; u < 2; u++)", "for (int u = 0; u < 3; u++)", "for (int u = 0; u < 5; u++)"];
+    let function = |(turn, repeat): (&str, &str)| {
+        let sweep = "for (int j = 1; j <= n; j++) q[j] = p[j - 1] / 2 + r[j] + A(side, j);";
+        let start = "double *p = x, *q = y, *r = b; int side = 0;";
+        let body = format!("{start} for (int t = 0; t < n; t++) {repeat} {{ {sweep} {turn} }} p[0] += 1 + side;");
+        Function { style: Style::Flat, helpers: String::new(), body }
+    };
+    let all: Vec<Function> = turns.iter().flat_map(|&turn| repeats.map(|it| (turn, it))).map(function).collect();
+    check(&all, Math::Exact);
+}
+
+/// Solves run forward or backward, and a product in place reads the rows that come later.
+#[test]
+fn blocked_triangles_may_add_in_another_order() {
+    let nests = [
+        "for (int i = n - 1; i >= 0; i--) for (int l = i + 1; l < n; l++)",
+        "for (int i = 0; i < n; i++) for (int l = 0; l < i; l++)",
+        "for (int i = 0; i < n; i++) for (int l = i + 1; l < n; l++)",
+        "for (int i = n - 1; i >= 0; i--) for (int l = 0; l < i; l++)",
+    ];
+    let rule = "(schedule mine (loops ?t) :when ((== (height ?t) 3)) :steps ((split ?t 4 ?all ?t) (cut ?t) (distribute ?t)) :always true)";
+    let function = |nest| {
+        let body = format!("{nest} for (int j = 0; j < n; j++) B(i, j) -= A(i, l) / 64 * B(l, j);");
+        Function { style: Style::Variable, helpers: String::new(), body }
+    };
+    let (all, folder) = (nests.map(function), Folder::new());
+    check_under(&all, Math::Fast, &[rule; 4].map(str::to_owned));
+    folder.file("p.rules", rule);
+    for function in all {
+        folder.file("p.c", &function.text());
+        let report = folder.json("build p.c -o p.o --rules p.rules --without schedules --math fast");
+        assert_eq!(report["nests"][0]["schedules"][0], "mine", "{}", function.body);
+    }
+}
+
+#[test]
+fn rows_on_the_heap_may_be_empty() {
+    let body = "int w = n / 100; double (*rows)[w] = malloc(sizeof(double) * n * w);
+        for (int i = 0; i < n; i++) for (int j = 0; j < w; j++) rows[i][j] = A(i, j);
+        for (int i = 0; i < n; i++) for (int j = 0; j < w; j++) A(i, j) = rows[n - 1 - i][j];
+        free(rows);";
+    check(
+        &[Function { style: Style::Flat, helpers: "#include <stdlib.h>".to_owned(), body: body.to_owned() }],
+        Math::Exact,
+    );
+}
+
+const ELIMINATION: &str = "void f(int n, double a[n][n]) {
+    for (int k = 0; k < n; k++)
+        for (int i = k + 1; i < n; i++)
+            for (int j = k + 1; j < n; j++) a[i][j] -= a[i][k] * a[k][j] / 1000;
+}";
+
+#[test]
+fn a_forced_rule_leaves_its_loops_open_to_others() {
+    let folder = Folder::new();
+    folder.file("p.c", ELIMINATION);
+    let rules = |flags: &str| {
+        folder.json(&format!("explain p.c --isa avx2 --threads 1 {flags}"))["nests"][0]["schedules"].clone()
+    };
+    let priced = rules("");
+    assert!(priced[0] == "block-triangle" && priced.as_array().unwrap().len() > 1, "{priced}");
+    assert_eq!(rules("--schedule block-triangle"), priced);
+    let fate = |rule: &str| folder.json(&format!("explain p.c --isa avx2 --rule {rule}"))["fate"].clone();
+    assert_eq!([fate("block-triangle"), fate("double-buffering")], ["chosen", "no-match"]);
+}
+
+#[test]
+fn tuning_writes_a_rule_that_applies() {
+    let folder = Folder::new();
+    folder.file("p.c", ELIMINATION);
+    let report = folder.json("tune p.c --arg n=80 --isa avx2 --threads 1 -o tuned.rules");
+    let verdicts: Vec<&str> =
+        report["candidates"].as_array().unwrap().iter().map(|it| it["verdict"].as_str().unwrap()).collect();
+    assert!(verdicts.len() > 1 && verdicts.contains(&"fastest") && !verdicts.contains(&"wrong"), "{report}");
+    let nests = &folder.json("opt p.c --assume n=80 --blas none --isa avx2 --threads 1 --rules tuned.rules")["nests"];
+    assert!(nests[0]["schedules"].to_string().contains("tuned-"), "{nests}");
 }

@@ -42,11 +42,11 @@ fn in_groups(
 /// ```text
 /// for i in 0..n: S(i)        for g in 0..n/2: S(2*g); S(2*g + 1);  for i in n/2*2..n: S(i)
 /// ```
-pub(crate) fn unroll_by(b: &mut Builder, repeated: &Loop, count: i128, copier: &Copier) -> Outcome {
+pub(crate) fn unroll_by(b: &mut Builder, repeated: &Loop, count: i128) -> Outcome {
     ensure(repeated.test.is_none() && repeated.marks.vector.is_none(), "the loop is not counted, or has vectors")?;
     in_groups(b, repeated, ("unroll", count), |b, first, carried| {
         Ok((0..count).fold(carried.to_vec(), |carried, at| {
-            copier.clone().iteration(b, repeated, &first.offset(at), &carried, &mut Builder::add)
+            Copier::default().iteration(b, repeated, &first.offset(at), &carried, &mut Builder::add)
         }))
     })
 }

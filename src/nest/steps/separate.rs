@@ -1,5 +1,6 @@
 //! Index-set splitting of a triangle into rectangles, and full distribution.
 
+use super::buckets::only_accumulates;
 use super::distribute::distribute;
 use super::expand::{expand, sunk};
 use super::label::{Attempt, Outcome, Refusal, attempting, ensure_plain};
@@ -8,7 +9,7 @@ use crate::nest::{Builder, Copier, Expr, Loop, Poly, Stmt};
 use crate::schedule::loops::Var;
 
 /// Cuts each loop inside the loop in hand whose range depends on that one's index, where it stops doing so. The order
-/// of iterations stays, so it is always legal.
+/// of iterations stays, but for that of a sum which is free, so it is always legal.
 ///
 /// ```text
 /// for k in a..b: for j in k + 1..n: S        for k in a..b: for j in k + 1..b: S;  for j in b..n: S
@@ -90,6 +91,16 @@ fn pieces(b: &mut Builder, repeated: Loop, depth: usize) -> Vec<Var> {
             ranges.push(middle.clone());
             ranges.extend(end.map(|end| [b.max(&middle[0], &end), hi.clone()]));
         }
+    }
+    // A range that grows takes in what the block itself has finished, so that piece is best added last. One that shrinks
+    // reads what the block is about to overwrite.
+    let trips: Poly = repeated.trips();
+    let own = trips.atoms().filter(|&it| b.is_index(it) && b.outside(depth, |b| !b.in_scope(it))).collect::<Vec<Var>>();
+    let growth: Option<i128> =
+        own.into_iter().min_by_key(|&it| b.level(it)).and_then(|it| trips.slope(it)?.as_number());
+    let is_ragged_first: bool = ranges[0][0] == *lo && !b.outside(depth, |b| b.is_invariant(lo));
+    if ranges.len() == 2 && growth.is_some_and(|it| (it > 0) == is_ragged_first) && only_accumulates(b, &repeated) {
+        ranges.reverse();
     }
     let is_cut: bool = ranges.len() > 1;
     ranges.into_iter().fold(repeated.inits(), |carried, [lo, hi]| {

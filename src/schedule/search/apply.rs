@@ -109,9 +109,9 @@ fn take(b: &mut Builder, mut block: Block, step: &Step, numbers: &[f64]) -> Resu
                 .try_fold(fused, |fused, _| fuse_inner(b, fused, first))
         }
         Action::Unroll if numbers.is_empty() => at(b, &block, own, &mut written_out),
-        Action::Unroll => at(b, &block, own, &mut |b, it| {
-            steps::unroll_by(b, &it, copies(&it, whole(numbers[0], 1.0)?)?, &Copier::default())
-        }),
+        Action::Unroll => {
+            at(b, &block, own, &mut |b, it| steps::unroll_by(b, &it, copies(&it, whole(numbers[0], 1.0)?)?))
+        }
         Action::Jam => numbers.iter().try_fold(block, |block, &count| {
             at(b, &block, own, &mut |b, it| steps::jam(b, &it, copies(&it, whole(count, 1.0)?)?))
         }),

@@ -117,7 +117,7 @@ impl<'a> Search<'a> {
             self.trials[inner..].iter_mut().for_each(|trial| trial.rescale(trips, 0.0));
             return b.adopt(draft);
         }
-        let mut plain: Candidate = self.priced(b, draft);
+        let mut plain: Candidate = self.priced(b, draft, &repeated);
         let (location, fingerprints) = (repeated.marks.location.clone(), vec![matching::fingerprint(b, &repeated)]);
         plain.trial = self.note(Trial {
             rule: None,
@@ -180,9 +180,11 @@ impl<'a> Search<'a> {
         b.add(copy)
     }
 
-    fn priced(&self, b: &Builder, draft: Draft) -> Candidate {
+    /// A draft of the loop `root` as a candidate. The rules that made that loop have had their way already.
+    fn priced(&self, b: &Builder, draft: Draft, root: &Loop) -> Candidate {
         let mut names = draft.block.all().filter_map(Stmt::as_loop).flat_map(|it| &it.marks.rules);
-        let is_forced: bool = self.rules.has_users() && names.any(|name| self.rules.forces(name));
+        let is_new = |name: &Arc<str>| !root.inner_loops().chain([root]).any(|it| it.marks.rules.contains(name));
+        let is_forced: bool = self.rules.has_users() && names.any(|name| self.rules.forces(name) && is_new(name));
         drop(names);
         Candidate { cycles: price::of_block(b, &draft.block).cycles, draft, is_forced, guard: None, trial: None }
     }
@@ -298,7 +300,7 @@ impl<'a> Search<'a> {
                 continue;
             };
             let mut candidate: Candidate =
-                self.finished(b, &made, if plans.len() > 1 { DEPTH_LIMIT } else { 1 }, choices);
+                self.finished(b, root, &made, if plans.len() > 1 { DEPTH_LIMIT } else { 1 }, choices);
             candidate.is_forced = plan.rule.is_forced;
             candidate.guard = guard.filter(|&guard| b.truth_of(guard) != Some(true) && !plan.rule.is_forced);
             candidate.trial = self.note(plan.trial(b, Verdict::Lost(candidate.cycles)));
@@ -309,7 +311,7 @@ impl<'a> Search<'a> {
         if plans.len() == 1 || !open_loops(&made.block).any(is_open) {
             return Some(shallow);
         }
-        let deep: Candidate = self.finished(b, &made, 1, choices);
+        let deep: Candidate = self.finished(b, root, &made, 1, choices);
         if let Some(at) = shallow.trial {
             self.trials[at].verdict = Verdict::Lost(deep.cycles);
         }
@@ -322,14 +324,14 @@ impl<'a> Search<'a> {
     }
 
     /// Schedules the loops that a rule has made, as if `depth` more rules had.
-    fn finished(&mut self, b: &mut Builder, made: &Draft, depth: usize, choices: Choices) -> Candidate {
+    fn finished(&mut self, b: &mut Builder, root: &Loop, made: &Draft, depth: usize, choices: Choices) -> Candidate {
         self.depth += depth;
         let draft: Option<Draft> = b.draft(|b| {
             b.assume_as(made);
             Some(Copier::default().block_with(b, &made.block, &mut |b, it| self.nest(b, it, choices)))
         });
         self.depth -= depth;
-        self.priced(b, draft.expect("every nest has a schedule"))
+        self.priced(b, draft.expect("every nest has a schedule"), root)
     }
 
     /// Keeps a trial on a loop as it was written, and gives its position.

@@ -52,7 +52,12 @@ pub(super) fn quotient(bytes: Expr, size: Expr) -> Expr {
         Some(1) => return bytes,
         known => known.filter(|&size| size > 0).and_then(|size| divided(&bytes, size)),
     };
-    plainly.unwrap_or_else(|| Expr::prim(Prim::Div, [bytes.to(Scalar::U64), size.to(Scalar::U64)]).to(Scalar::I64))
+    // GNU C allows rows of no elements.
+    let divisor: Expr = match size.constant().map(Const::as_int) {
+        Some(1..) => size.to(Scalar::U64),
+        _ => Expr::prim(Prim::Max, [size.to(Scalar::U64), Expr::int(Scalar::U64, 1)]),
+    };
+    plainly.unwrap_or_else(|| Expr::prim(Prim::Div, [bytes.to(Scalar::U64), divisor]).to(Scalar::I64))
 }
 
 /// Whether an integer is plainly a multiple of `size`, which is a power of two and so survives wrapping.
