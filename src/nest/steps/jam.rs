@@ -61,7 +61,7 @@ pub(crate) fn unroll_by(b: &mut Builder, repeated: &Loop, count: i128) -> Outcom
 /// Legal if no dependence runs to a later `i` of the group and an earlier `j`.
 pub(crate) fn jam(b: &mut Builder, outer: &Loop, count: i128) -> Outcome {
     if outer.is_innermost() || count == 1 {
-        return unroll_by(b, outer, count, &Copier::default());
+        return unroll_by(b, outer, count);
     }
     ensure_plain(outer)?;
     in_groups(b, outer, ("jam", count), |b, first, carried| {
