@@ -86,6 +86,9 @@ impl Build {
                     .iter()
                     .for_each(|line| note(line));
             }
+            nests::unapplied(&kernel.nests(Caller::Pointers), kernel.sites(), &compiler.rules().schedules)
+                .iter()
+                .for_each(|line| note(line));
             note(&format!("wrote {output} and {header}\n{}", export::prototype(&export)));
             if !is_shared && !object.link.is_empty() {
                 note(&format!("link with {}", object.link.join(" ")));

@@ -2,6 +2,7 @@
 
 use std::fmt::Write;
 
+use rustc_hash::FxHashSet;
 use serde_json::{Map, Value, json};
 
 use super::json::number;
@@ -10,6 +11,7 @@ use crate::ir::{Site, Sites};
 use crate::nest::depend::Dependence;
 use crate::nest::steps::Refusal;
 use crate::nest::{Branch, Hindrance};
+use crate::rewrite::rules::Schedule;
 use crate::schedule::trace::{Nest, ScalarLoop, Trial, Verdict};
 use crate::source::Location;
 
@@ -21,21 +23,29 @@ fn line(location: &Location) -> usize {
     location.line_and_column().0
 }
 
+/// A name of the source in quotes. What has none is described in words.
+fn quoted(name: &str) -> String {
+    if name.contains(' ') { name.to_owned() } else { format!("`{name}`") }
+}
+
 fn dependence(Dependence { ends }: &Dependence, sites: &Sites) -> String {
     let at = |site: Site| sites.location(site).map(|it| format!(" at line {}", line(it))).unwrap_or_default();
     let [(first, from, wrote), (second, to, writes)] = ends;
     let [earlier, later] = [if *wrote { "wrote" } else { "read" }, if *writes { "write" } else { "read" }];
     let advice: &str = if first == second { "" } else { "; `restrict` would say that it does not" };
-    format!("`{second}`{} may {later} what `{first}`{} {earlier} in an earlier iteration{advice}", at(*to), at(*from))
+    let [first, second]: [String; 2] = [quoted(first), quoted(second)];
+    format!("{second}{} may {later} what {first}{} {earlier} in an earlier iteration{advice}", at(*to), at(*from))
 }
 
 fn cause(scalar: &ScalarLoop, sites: &Sites) -> String {
     match &scalar.hindrance {
         Some(Hindrance::Dependence(found)) => dependence(found, sites),
         Some(Hindrance::Recurrence(name)) => {
-            format!("each iteration computes `{name}` from what the one before left there")
+            format!("each iteration computes {} from what the one before left there", quoted(name))
         }
-        Some(Hindrance::Order(name)) => format!("`--math exact` keeps the order in which `{name}` is accumulated"),
+        Some(Hindrance::Order(name)) => {
+            format!("`--math exact` keeps the order in which {} is accumulated", quoted(name))
+        }
         Some(Hindrance::Uncounted) => "its test depends on what earlier iterations did".to_owned(),
         Some(Hindrance::Effects) => "it allocates memory or calls a function".to_owned(),
         Some(Hindrance::Price | Hindrance::Remainder) => "vectors would be slower".to_owned(),
@@ -69,6 +79,9 @@ fn losers(nest: &Nest) -> Vec<(&Trial, f64)> {
     let cost = |it: &Trial| if let Verdict::Lost(excess) = it.verdict { Some(nest.cost + excess) } else { None };
     let mut all: Vec<(&Trial, f64)> = nest.trials.iter().filter_map(|it| Some((it, cost(it)?))).collect();
     all.sort_by(|x, y| x.1.total_cmp(&y.1));
+    // A loop that has several versions is tried in each.
+    let mut seen: FxHashSet<String> = FxHashSet::default();
+    all.retain(|(trial, _)| trial.location.is_none() || seen.insert(trial.to_string()));
     all
 }
 
@@ -120,6 +133,15 @@ pub(crate) fn hot_scalar_loops(nests: &[Nest], sites: &Sites) -> Vec<String> {
     let mut lines: Vec<String> = nests.iter().flat_map(|nest| &nest.scalars).filter(is_hot).filter_map(say).collect();
     lines.dedup();
     lines
+}
+
+/// A line for each rule that was forced and could not be applied anywhere.
+pub(crate) fn unapplied(nests: &[Nest], sites: &Sites, rules: &[Schedule]) -> Vec<String> {
+    let say = |rule: &Schedule| {
+        let (word, reason): (&str, String) = fate(nests, sites, &rule.name);
+        (word == "refused").then(|| format!("`{}` {reason}", rule.name))
+    };
+    rules.iter().filter(|rule| rule.is_forced).filter_map(say).collect()
 }
 
 /// What became of one schedule rule: a word for programs, and the reason for people.

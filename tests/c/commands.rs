@@ -211,7 +211,7 @@ fn scratch_arrays_need_not_be_written() {
 }
 
 #[test]
-fn a_time_loop_alternates_between_an_array_and_its_scratch() {
+fn a_time_loop_alternates_and_writes_only_what_the_source_does() {
     let sweeps = "for (int t = 0; t < steps; t++) {\n\
         for (int i = 1; i < n - 1; i++) for (int j = 1; j < m - 1; j++) w[i][j] = u[i - 1][j] - u[i + 1][j + 1] + t;\n\
         for (int i = 1; i < n - 1; i++) for (int j = 1; j < m - 1; j++) u[i][j] = w[i][j]; }";
@@ -220,16 +220,17 @@ fn a_time_loop_alternates_between_an_array_and_its_scratch() {
     let folder = with(&function("f"));
     // The status is 1 for a wrong result, else 2 if the corner of `w` was ever written.
     let main = "#include <string.h>\n#include \"p.h\"\nint main(void) { int status = 0;\n\
-        for (int steps = -3; steps < 10; steps++) { int u[2][19][23], w[2][19][23] = {0};\n\
+        for (int steps = -3; steps < 14; steps++) { int u[2][19][23], w[2][19][23] = {0};\n\
         for (int k = 0; k < 19 * 23; k++) u[0][k / 23][k % 23] = u[1][k / 23][k % 23] = 1 + k * k % 17;\n\
         f(steps, 19, 23, u[0], w[0]); g(steps, 19, 23, u[1], w[1]);\n\
         if (memcmp(u[0], u[1], sizeof u[0])) return 1;\n if (w[0][0][0]) status = 2; }\n return status; }";
     folder.file("main.c", &format!("{}\n{main}", function("g")));
-    for (flags, status) in [("--scratch w", 2), ("", 0)] {
-        folder.text(&format!("build p.c -o p.o {flags}"));
+    for flags in ["--scratch w", ""] {
+        let report = folder.json(&format!("build p.c -o p.o {flags}"));
+        assert_eq!(report["nests"][0]["schedules"][0], "double-buffering", "{flags}");
         let mut run = Command::new("sh");
         let outcome = run.args(["-c", "gcc main.c p.o -o main || exit 9; ./main"]).current_dir(folder.path()).status();
-        assert_eq!(outcome.unwrap().code(), Some(status), "{flags}");
+        assert_eq!(outcome.unwrap().code(), Some(0), "{flags}");
     }
 }
 

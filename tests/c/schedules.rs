@@ -40,7 +40,10 @@ fn nest(rng: &mut Rng) -> (String, &'static str) {
         5 => {
             let first = pick(rng, &["x[0] = y[i];", "x[0] = y[i];", "", "if (y[i] > 0) x[0] = 1;"]);
             let earlier = pick(rng, &["x[j - 1]", "x[j - 1]", "x[0]", "x[j]", "1"]);
-            let (fill, read) = (header(rng, "j", ""), pick(rng, &["x[j]", "x[j - 1]", "x[n - j]", "x[j + 1]"]));
+            let (fill, read) = (
+                if rng.u8(..4) == 0 { header(rng, "j", "") } else { "for (int j = 1; j <= n; j++)".to_owned() },
+                pick(rng, &["x[j]", "x[j - 1]", "x[n - j]", "x[j + 1]"]),
+            );
             (
                 format!("{i} {{ {first} {fill} x[j] = {earlier} / 2 + B(i, j); {j} A(i, j) += {read}; }}"),
                 "(loops ?i ?j)",
@@ -121,7 +124,8 @@ fn case(seed: u64) -> (Function, String) {
     let (body, pattern) = nest(&mut rng);
     let mut rule = rule(&mut rng, pattern);
     if body.contains("x[j] = ") {
-        rule = rule.replacen(":steps (", ":steps ((privatize ?i 3) ", 1);
+        let then = pick(&mut rng, &["", "(vectorize ?i)", "(jam ?i 2)"]);
+        rule = format!("(schedule mine {pattern} :steps ((privatize ?i 3) {then}) :always true)");
     }
     (Function { style: rng.choice(STYLES).unwrap(), helpers: String::new(), body }, rule)
 }
@@ -240,6 +244,15 @@ fn a_forced_rule_leaves_its_loops_open_to_others() {
     assert_eq!(rules("--schedule block-triangle"), priced);
     let fate = |rule: &str| folder.json(&format!("explain p.c --isa avx2 --rule {rule}"))["fate"].clone();
     assert_eq!([fate("block-triangle"), fate("double-buffering")], ["chosen", "no-match"]);
+}
+
+#[test]
+fn build_says_why_a_forced_rule_was_refused() {
+    let folder = Folder::new();
+    folder.file("p.c", ELIMINATION);
+    folder.file("p.rules", "(schedule mine (loops ?k) :when ((== (height ?k) 3)) :steps ((parallel ?k)))");
+    let said = String::from_utf8(folder.call("build p.c -o p.o --rules p.rules --schedule mine").stderr).unwrap();
+    assert!(said.contains("`mine` matched, but a step was refused") && said.contains("`a` at line 4"), "{said}");
 }
 
 #[test]

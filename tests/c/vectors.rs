@@ -46,16 +46,16 @@ fn each_idiom_takes_its_step() {
         ("sink", "for (int i = 0; i < n; i++) { if (a[i] > b[i]) a[i] = b[i]; if (a[i] < -1) a[i] = -1; }"),
         ("reroll", "for (int i = 0; i + 2 < n; i += 3) { a[i] -= b[i]; a[i + 1] -= b[i + 1]; a[i + 2] -= b[i + 2]; }"),
         ("peel", "int last = n - 1; for (int i = 0; i < n; i++) { a[i] = b[i] + b[last]; last = i; }"),
-        ("interchange", "for (int j = 0; j < m; j++) for (int i = 0; i < n; i++) a[i * k + j] = b[i * k + j] * 2;"),
+        ("reorder", "for (int j = 0; j < m; j++) for (int i = 0; i < n; i++) a[i * k + j] = b[i * k + j] * 2;"),
         ("jam", "for (int i = 0; i < n; i++) for (int j = 0; j < m; j++) a[j] += b[i * k + j] * c[i];"),
         (
-            "tile",
+            "stage",
             "for (int l = 0; l < k; l++) for (int i = 0; i < n; i++) for (int j = 0; j < m; j++) a[i * m + j] += b[i * k + l] * c[l * m + j];",
         ),
     ];
     for (step, body) in cases {
         let nest = &nests(body, "--cost statements.cost")[0];
-        let steps = nest["schedules"].as_array().unwrap();
+        let steps = nest["steps"].as_array().unwrap();
         assert!(nest["vector"] == true && steps.contains(&step.into()), "{body}\n{nest}");
     }
 }
@@ -66,10 +66,8 @@ fn a_hard_loop_leaves_its_neighbours_their_rules() {
         for (int i = 0; i < n; i++) for (int j = 0; j < m; j++) a[i] += b[i * m + j];
         for (int j = 0; j < m; j++) for (int i = 0; i < n; i++) c[j] += b[i * m + j];";
     let found = nests(body, "--assume n=4000 --assume m=4000");
-    let summary: Vec<_> = found
-        .iter()
-        .map(|it| (it["line"].as_u64().unwrap(), it["vector"] == true, it["schedules"][0] == "lift"))
-        .collect();
+    let summary: Vec<_> =
+        found.iter().map(|it| (it["line"].as_u64().unwrap(), it["vector"] == true, it["steps"][0] == "lift")).collect();
     assert_eq!(summary, [(2, false, false), (3, true, true), (4, true, true)]);
 }
 
@@ -118,8 +116,7 @@ fn a_recurrence_waits_for_one_addition() {
     let folder = with(source);
     folder.file("statements.cost", "(extend cycles) (define nest-lifting-margin -1)");
     let steps = |math: &str| {
-        folder.json(&format!("build p.c -o p.o --cost statements.cost --math {math}"))["nests"][0]["schedules"]
-            .to_string()
+        folder.json(&format!("build p.c -o p.o --cost statements.cost --math {math}"))["nests"][0]["steps"].to_string()
     };
     assert!(steps("fast").contains("regroup") && !steps("reorder").contains("regroup"));
 }

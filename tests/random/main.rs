@@ -127,6 +127,7 @@ fn reordered_nests_change_no_result() {
                 options.math = rng.choice([Math::Exact, Math::Reorder, Math::Fast]).unwrap();
                 options.cost = rng.choice([EAGER_NESTS, EAGER_NESTS, EAGER_NESTS, "cycles"]).unwrap().to_owned();
                 (options.blas, options.threads) = (Blas::None, rng.choice([1, 1, 2, 3]));
+                options.schedules.extend(rng.bool().then(|| "double-buffering".to_owned()));
             });
             let case = match rng.u8(..8) {
                 0 => sac_programs::case(&mut rng, seed.size),
@@ -178,7 +179,10 @@ fn most_random_nests_are_reordered() {
 
 #[test]
 fn many_random_time_loops_alternate() {
-    let compiler = Compiler::new(options(|options| options.cost = EAGER_NESTS.to_owned())).unwrap();
+    let forced = options(|options| {
+        (options.cost, options.schedules) = (EAGER_NESTS.to_owned(), vec!["double-buffering".to_owned()]);
+    });
+    let compiler = Compiler::new(forced).unwrap();
     let alternates = |seed: &u64| {
         let case = nest_programs::KINDS[5](&mut fastrand::Rng::with_seed(*seed));
         let kernel = compiler.compile(&compiler.read(&case.source, None).unwrap()).unwrap();
