@@ -16,9 +16,7 @@ fn every_shipped_rule_holds() {
     let folder = Folder::new();
     let (checked, listed) = (folder.json("rules check"), folder.json("rules list"));
     let rules = checked["rules"].as_object().unwrap();
-    // A schedule's steps are checked where it is applied.
-    let rewrites = listed["rules"].as_object().unwrap().iter().filter(|(_, rule)| rule["steps"].is_null());
-    assert!(rules.keys().eq(rewrites.map(|(name, _)| name)));
+    assert!(rules.keys().eq(listed["rules"].as_object().unwrap().keys()));
     for (name, rule) in rules {
         assert!(rule["verdict"] == "holds" && rule["cases"].as_u64() >= Some(50), "{name}: {rule}");
     }

@@ -9,6 +9,7 @@ mod counterexample;
 mod filler;
 mod instance;
 mod judge;
+mod schedules;
 #[cfg(test)]
 mod tests;
 mod values;

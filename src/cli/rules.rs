@@ -11,11 +11,12 @@ use serde_json::{Map, Value, json};
 use super::batch::{pool, progress};
 use super::{Passed, examples, note, print, print_json};
 use crate::check::{Checker, Counterexample, Finding, Verdict};
+use crate::ir::Math;
 use crate::pipeline::Options;
 use crate::report::{json, table};
 use crate::rewrite::rules::{Rule, RuleSet, Schedule};
 use crate::runtime::Blas;
-use crate::source::{Result, Source};
+use crate::source::{Location, Result, Source};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Rules {
@@ -140,6 +141,21 @@ impl List {
     }
 }
 
+/// The one or two rewrites of a name, or a schedule.
+enum Checked<'a> {
+    Rewrite(&'a [Rule]),
+    Schedule(&'a Schedule),
+}
+
+impl Checked<'_> {
+    fn heading(&self) -> (&str, &Location, Math) {
+        match self {
+            Checked::Rewrite(directions) => (&directions[0].name, &directions[0].location, directions[0].math),
+            Checked::Schedule(rule) => (&rule.name, &rule.location, rule.math),
+        }
+    }
+}
+
 impl Check {
     fn execute(self) -> Result<Passed> {
         let options: Options = Options { blas: self.blas, ..self.files.options()? };
@@ -150,21 +166,31 @@ impl Check {
         for word in &self.only {
             only.extend(set.named(word)?);
         }
-        let is_wanted = |rule: &Rule| {
-            if only.is_empty() { rule.shipped == wants_shipped } else { only.contains(rule.name.as_str()) }
-        };
-        let rules: Vec<&[Rule]> = set.by_name().filter(|directions| is_wanted(&directions[0])).collect();
+        let is_wanted =
+            |name: &str, shipped: bool| if only.is_empty() { shipped == wants_shipped } else { only.contains(name) };
+        let rewrites = set.by_name().filter(|directions| is_wanted(&directions[0].name, directions[0].shipped));
+        let schedules = set.schedules.iter().filter(|rule| !rule.is_off && is_wanted(&rule.name, rule.shipped));
+        let rules: Vec<Checked> = rewrites.map(Checked::Rewrite).chain(schedules.map(Checked::Schedule)).collect();
         let (pool, progress): (rayon::ThreadPool, ProgressBar) = (pool(None)?, progress(rules.len()));
-        let check = |directions: &&[Rule]| {
-            let (start, finding) = (Instant::now(), checker.check(directions));
+        let check = |rule: &Checked| {
+            let start: Instant = Instant::now();
+            let finding: Finding = match rule {
+                Checked::Rewrite(directions) => checker.check(directions),
+                Checked::Schedule(rule) => checker.check_schedule(rule)?,
+            };
             progress.inc(1);
-            (finding, start.elapsed())
+            Ok((finding, start.elapsed()))
         };
-        let findings: Vec<(Finding, Duration)> = pool.install(|| rules.par_iter().with_max_len(1).map(check).collect());
+        let findings: Vec<(Finding, Duration)> =
+            pool.install(|| rules.par_iter().with_max_len(1).map(check).collect::<Result<_>>())?;
         progress.finish_and_clear();
         if self.files.json {
-            let entry = |(directions, found): (&&[Rule], _)| {
-                (directions[0].name.clone(), as_json(about(directions, set), found))
+            let entry = |(rule, found): (&Checked, _)| {
+                let fields: Map<String, Value> = match rule {
+                    Checked::Rewrite(directions) => about(directions, set),
+                    Checked::Schedule(rule) => about_schedule(rule).as_object().cloned().unwrap_or_default(),
+                };
+                (rule.heading().0.to_owned(), as_json(fields, found))
             };
             print_json(json!({ "rules": rules.iter().zip(&findings).map(entry).collect::<Map<String, Value>>() }))?;
         } else {
@@ -194,11 +220,15 @@ fn as_json(mut fields: Map<String, Value>, (finding, time): &(Finding, Duration)
     fields.into()
 }
 
-fn as_text(rules: &[&[Rule]], findings: &[(Finding, Duration)]) -> String {
+fn as_text(rules: &[Checked], findings: &[(Finding, Duration)]) -> String {
     let (mut rows, mut details) = (Vec::new(), String::new());
-    for (rule, (finding, _)) in rules.iter().map(|directions| &directions[0]).zip(findings) {
+    for (rule, (finding, _)) in rules.iter().zip(findings) {
+        let (name, location, math): (&str, &Location, Math) = rule.heading();
         let types: Vec<&str> = finding.types.iter().map(|ty| ty.name()).collect();
         let remark: String = match (finding.verdict, finding.real_cases, &finding.missing[..]) {
+            (Verdict::Untested, ..) if matches!(rule, Checked::Schedule(_)) => {
+                "it applies to none of the sample nests".to_owned()
+            }
             (Verdict::Untested, ..) => "no term and input met its conditions and gave a right side".to_owned(),
             (_, _, [routine, ..]) => {
                 format!("{}; no library has `{routine}`, so only its meaning was tested", types.join(" "))
@@ -206,9 +236,9 @@ fn as_text(rules: &[&[Rule]], findings: &[(Finding, Duration)]) -> String {
             (_, 0, _) => types.join(" "),
             (_, calls, _) => format!("{}; {calls} cases with real calls", types.join(" ")),
         };
-        rows.push(vec![rule.name.clone(), finding.verdict.name().to_owned(), finding.cases.to_string(), remark]);
+        rows.push(vec![name.to_owned(), finding.verdict.name().to_owned(), finding.cases.to_string(), remark]);
         let Some(Counterexample { inputs, left, right, is_real }) = &finding.counterexample else { continue };
-        details += &format!("\n{}: `{}` fails under `--math {}`\n", rule.location, rule.name, rule.math.name());
+        details += &format!("\n{location}: `{name}` fails under `--math {}`\n", math.name());
         details.extend(inputs.iter().map(|[name, ty, value]| format!("  with   {name} = {value} ({ty})\n")));
         details +=
             &format!("  left   {}\n  gives  {}\n  right  {}\n  gives  {}\n", left[0], left[1], right[0], right[1]);

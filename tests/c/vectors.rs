@@ -65,10 +65,11 @@ fn a_hard_loop_leaves_its_neighbours_their_rules() {
     let body = "for (int i = 0; i >= 0; i = at[i]) c[i] += 1;
         for (int i = 0; i < n; i++) for (int j = 0; j < m; j++) a[i] += b[i * m + j];
         for (int j = 0; j < m; j++) for (int i = 0; i < n; i++) c[j] += b[i * m + j];";
-    let found = nests(body, "--assume n=4000 --assume m=4000");
+    let found = nests(body, "--assume n=4000 --assume m=4000 --without schedules");
     let summary: Vec<_> =
         found.iter().map(|it| (it["line"].as_u64().unwrap(), it["vector"] == true, it["steps"][0] == "lift")).collect();
     assert_eq!(summary, [(2, false, false), (3, true, true), (4, true, true)]);
+    assert_eq!(nests(body, "--assume n=4000 --assume m=4000")[2]["schedules"][0], "fuse-rows");
 }
 
 #[test]

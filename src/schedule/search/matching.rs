@@ -87,7 +87,8 @@ pub(super) fn matches<'a>(rule: &Schedule, root: &'a Loop) -> Vec<Match<'a>> {
         }
         Shape::Siblings => {
             let nests: Vec<&Loop> = outermost(&root.body).into_iter().filter(|it| !it.is_innermost()).collect();
-            let all = |nest: &'a Loop| std::iter::once(nest).chain(nest.inner_loops());
+            let all =
+                |nest: &'a Loop| std::iter::once(nest).chain(nest.inner_loops().filter(move |_| height(nest) == 2));
             let pairs = |pair: &[&'a Loop]| {
                 let second: &Loop = pair[1];
                 all(pair[0]).flat_map(move |x| all(second).map(move |y| single(vec![x, y], deepest(second))))
