@@ -34,6 +34,7 @@ fn each_idiom_takes_its_step() {
         ),
         ("vectorize", "float last = 0; for (int i = 0; i < n; i++) { a[i] = b[i] - last; last = b[i]; }"),
         ("vectorize", "for (int i = 0; i < n; i += k) a[i] += b[i];"),
+        ("vectorize", "for (int i = m - 1; i < 32000; i += k) a[i] += b[i];"),
         ("vectorize", "for (int r = 0; r < n; r++) for (int i = 0; i < m; i++) a[r * m + i] += b[at[r] * m + i];"),
         ("forward", "for (int i = 1; i < n; i++) { a[i] = b[i - 1] * 2; b[i] = c[i] - 1; }"),
         ("promote", "for (int i = 0; i < n; i++) *a += b[i];"),

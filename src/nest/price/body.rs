@@ -144,7 +144,9 @@ pub(super) fn stride(b: &Builder, access: &Access, index: Var) -> Option<f64> {
     let slope: Poly = access.flat.slope(index).filter(|_| !access.flat.atoms().any(is_opaque))?;
     // A stride that is a parameter is nearly always 1, unless it is the length of a row.
     let has_column = || access.flat.terms().iter().any(|(atoms, _)| matches!(atoms[..], [it] if b.is_index(it)));
-    let is_one: bool = slope.degree() == 1 && b.is_guess(&slope) && access.flat.terms().len() <= 2 && !has_column();
+    let moving = || access.flat.terms().iter().filter(|(atoms, _)| atoms.iter().any(|&it| b.is_index(it))).count();
+    let is_short: bool = access.flat.terms().len() <= 2 || moving() == 1;
+    let is_one: bool = slope.degree() == 1 && b.is_guess(&slope) && is_short && !has_column();
     Some(if is_one { 1.0 } else { b.estimate(&slope) })
 }
 
